@@ -10,3 +10,27 @@ SPLITS = 200
 BLOCKS = 20_000
 GROUP = 5_000  # the penalty holds a few matrices of this size squared
 FORECAST_CELLS = 2_000_000_000
+
+
+MEGABYTE = 2**20
+
+# Files that unpack to more than this, or hold more rows, are left to Spark's executors.
+DRIVER_BYTES = 256 * MEGABYTE
+DRIVER_ROWS = 20_000_000
+# Smaller files in a lake are fetched whole. Spark Connect's messages end at 128 MB.
+FETCH_BYTES = 64 * MEGABYTE
+
+# What is looked at to work out a format.
+HEAD_BYTES = MEGABYTE
+HEADER_SEARCH_ROWS = 100
+SAMPLE_CELLS = 400_000
+
+# What is refused.
+MAX_UNPACKED_BYTES = 16_384 * MEGABYTE  # a packed file cannot be split, so one task reads all of it
+MAX_PACKING_RATIO = 200  # sales pack about 5 to 30 times
+MAX_WORKBOOK_BYTES = 512 * MEGABYTE
+MAX_SHEET_CELLS = 50_000_000
+MAX_TEXT_CELLS = 500_000_000  # lines times the header's width, on the driver
+MAX_COLUMN_BYTES = 2_000 * MEGABYTE  # of text on the driver, where an Arrow array ends
+MAX_COLUMNS = 20_000
+MAX_TABLE_ROWS = 20_000_000

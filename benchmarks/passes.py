@@ -17,12 +17,12 @@ import pandas as pd
 import psutil
 from threadpoolctl import threadpool_limits
 
+from atlas_spark.atlas.factorization.descent import Objective, SweepSchedule, descend
 from atlas_spark.engines.runtime import Runtime
-from atlas_spark.factorization.descent import Objective, Schedule, descend
-from atlas_spark.journal import Journal
-from atlas_spark.packing.inputs import Given
+from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
 from atlas_spark.panel.panel import Panel
+from atlas_spark.progress import ProgressLog
 from atlas_spark.settings import make_settings
 from benchmarks.scale import SCENARIOS, simulated
 from benchmarks.scoring import publish
@@ -39,7 +39,7 @@ def pin(cores: set[int]) -> None:
 def seconds_a_sweep(panel: Panel, rank: int, sweeps: int) -> tuple[float, float]:
     """The median after a first sweep that warms up, and the last loss."""
     ends: list[float] = []
-    schedule = Schedule(tolerance=0, max_sweeps=sweeps + 1)
+    schedule = SweepSchedule(tolerance=0, max_sweeps=sweeps + 1)
     fit = descend(panel, Objective(rank), schedule, on_sweep=lambda _: ends.append(time.perf_counter()))
     return float(np.median(np.diff(ends))), fit.losses[-1]
 
@@ -50,7 +50,9 @@ def main() -> None:
     parser.add_argument("--data", choices=SCENARIOS, default="full")
     arguments, settings = parser.parse_args(), make_settings({"engine": "spark"})
     data, cores = simulated(arguments.work.absolute(), arguments.data), sorted(os.sched_getaffinity(0))
-    panel = pack(Given(str(data / "sales"), str(data / "stores")), settings, Runtime(settings), Journal()).panels[0]
+    panel = pack(
+        InputTables(str(data / "sales"), str(data / "stores")), settings, Runtime(settings), ProgressLog()
+    ).panels[0]
     rows = []
     for count in (2, 1):
         pin(set(cores[:count]))

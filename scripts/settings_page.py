@@ -1,6 +1,6 @@
 """Print docs/settings.md from the settings' declaration:  python scripts/settings_page.py > docs/settings.md"""
 
-from atlas_spark.cli.parser import choices, default_text
+from atlas_spark.cli.arguments import choices, default_text
 from atlas_spark.settings import Settings
 from atlas_spark.settings.declaration import SECTIONS, own_fields
 

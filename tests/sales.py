@@ -5,9 +5,9 @@ import pandas as pd
 
 from atlas_spark import Atlas
 from atlas_spark.engines.runtime import Runtime
-from atlas_spark.journal import Journal
-from atlas_spark.packing.inputs import Given
+from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
+from atlas_spark.progress import ProgressLog
 from atlas_spark.settings import make_settings
 
 KEYS = ["store", "product", "week"]
@@ -52,9 +52,9 @@ def regions(stores=6, size=3):
     return pd.DataFrame([(f"s{n:02}", f"r{n // size}") for n in range(stores)], columns=["store", "region"])
 
 
-def packed(sales, stores=None, products=None, journal=None, store_covariances=None, **settings):
+def packed(sales, stores=None, products=None, progress=None, store_covariances=None, **settings):
     made = make_settings(settings)
-    return pack(Given(sales, stores, products, store_covariances), made, Runtime(made), journal or Journal())
+    return pack(InputTables(sales, stores, products, store_covariances), made, Runtime(made), progress or ProgressLog())
 
 
 def panel_of(sales, stores=None, products=None, **settings):

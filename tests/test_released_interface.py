@@ -9,7 +9,8 @@ import pytest
 
 import atlas_spark
 from atlas_spark import Atlas, AtlasModel, Backtest, backtest, simulation
-from atlas_spark.cli.main import EXIT_CODES, job, parse
+from atlas_spark.cli.arguments import parse
+from atlas_spark.cli.main import EXIT_CODES, job
 from tests.outputs import table
 from tests.sales import fit, priced_sales, regions
 from tests.storage.releases import JOBS

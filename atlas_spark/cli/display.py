@@ -12,8 +12,8 @@ from rich.progress import Progress, SpinnerColumn, TaskID, TextColumn, TimeElaps
 from rich.table import Table
 from rich.text import Text
 
-from atlas_spark.commands.outcome import Outcome
-from atlas_spark.journal import Display, log
+from atlas_spark.progress import Display, log
+from atlas_spark.workflows.outcome import Outcome
 
 
 class TerminalDisplay(Display):

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from atlas_spark.cli.parser import Invocation, parse
+from atlas_spark.cli.arguments import Invocation, parse
 from atlas_spark.errors import AtlasError, GuardError, InputError, OutputError, SettingsError, SetupError, first_line
 
 EXIT_CODES = {SettingsError: 2, InputError: 2, OutputError: 3, SetupError: 4, GuardError: 5}
@@ -42,11 +42,11 @@ def job(arguments: Sequence[str] | None = None) -> None:
 
 def _run(invocation: Invocation) -> None:
     from atlas_spark.cli.display import show, showing_progress
-    from atlas_spark.journal import Journal
+    from atlas_spark.progress import ProgressLog
 
-    command = getattr(importlib.import_module(f"atlas_spark.commands.{invocation.command}"), invocation.command)
+    command = getattr(importlib.import_module(f"atlas_spark.workflows.{invocation.command}"), invocation.command)
     with showing_progress() as display:
-        outcome = command(invocation.settings, Journal(display), **invocation.options)
+        outcome = command(invocation.settings, ProgressLog(display), **invocation.options)
     show(outcome)
 
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray, add_up
+from atlas_spark.atlas.interface import ForecastCells, Model
 from atlas_spark.evaluation.baselines import BASELINES
-from atlas_spark.models.interface import Cells, Model
+from atlas_spark.forecasting.block_forecast import ForecastRequest, forecast_block
 from atlas_spark.panel.block import Block
+from atlas_spark.panel.hierarchy import level_members
 from atlas_spark.panel.panel import Axes, within
 from atlas_spark.panel.series import Series
-from atlas_spark.prediction.fitted import Predictor
-from atlas_spark.prediction.fitting import remember
-from atlas_spark.prediction.forecasts import Request, forecast_block
-from atlas_spark.prediction.totals import members
+from atlas_spark.training.fitted import Predictor
+from atlas_spark.training.one_split import remember
 
-RIVAL_METHODS = (*BASELINES, "plain_cp")
+SIMPLE_METHODS = (*BASELINES, "plain_cp")
 
 
 @dataclass(frozen=True)
@@ -27,17 +27,19 @@ class Scored:
     products: IntArray
     steps: IntArray  # (cells,) from 0
     actual: FloatArray
-    forecasts: FloatArray  # (1 + RIVAL_METHODS, cells), the model's first
+    forecasts: FloatArray  # (1 + SIMPLE_METHODS, cells), the model's first
     ends: FloatArray  # (2, levels, cells) of the model's intervals
     totals: FloatArray  # (2, horizon): the model's expected sales, and all actual ones, new pairs' too
 
     @classmethod
     def nothing(cls, periods: int, horizon: int, levels: int) -> "Scored":
-        none, forecasts = np.zeros(0, np.int32), np.zeros((1 + len(RIVAL_METHODS), 0))
+        none, forecasts = np.zeros(0, np.int32), np.zeros((1 + len(SIMPLE_METHODS), 0))
         return cls(periods, none, none, none, forecasts[0], forecasts, np.zeros((2, levels, 0)), np.zeros((2, horizon)))
 
 
-def score_block(predictor: Predictor, plain: Model, request: Request, axes: Axes, periods: int, block: Block) -> Scored:
+def score_block(
+    predictor: Predictor, plain: Model, request: ForecastRequest, axes: Axes, periods: int, block: Block
+) -> Scored:
     horizon, calendar = request.horizon, axes.calendar
     past = block.transform(lambda series: within(predictor.stores, predictor.products, series).until(periods))
     if not past.tiles:
@@ -49,9 +51,9 @@ def score_block(predictor: Predictor, plain: Model, request: Request, axes: Axes
         known.append(series.seen[:, :periods].any(axis=1))
     everything = Series.join(parts)
     ahead = everything.take(np.concatenate(known))
-    memory = remember(predictor.model, 0, horizon, calendar.season, past)
-    forecast = forecast_block(predictor, request, predictor.stores, memory, ahead)
-    cells = Cells(ahead.stores, ahead.products, np.arange(len(ahead)), ahead.covariates[:0])
+    state = remember(predictor.model, 0, horizon, calendar.season, past)
+    forecast = forecast_block(predictor, request, predictor.stores, state, ahead)
+    cells = ForecastCells(ahead.stores, ahead.products, np.arange(len(ahead)), ahead.covariates[:0])
     rivals = [
         np.concatenate([method(series, horizon, calendar.year) for series in past]) for method in BASELINES.values()
     ]
@@ -91,8 +93,8 @@ class Errors:
         scopes = {
             "horizon": (scored.steps, horizon),
             "window": (np.full(len(scored.steps), window), len(origins)),
-            "region": members("region", axes, scored.stores, scored.products),
-            "product_group": members("product_group", axes, scored.stores, scored.products),
+            "region": level_members("region", axes, scored.stores, scored.products),
+            "product_group": level_members("product_group", axes, scored.stores, scored.products),
         }
         totals = np.zeros((len(origins), 2, horizon))
         totals[window] = scored.totals

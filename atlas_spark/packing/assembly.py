@@ -10,8 +10,8 @@ from scipy import sparse
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.engines.blocks import Blocks
-from atlas_spark.packing.encoding import Fixed, numeric
-from atlas_spark.packing.layout import Layout
+from atlas_spark.packing.block_layout import BlockLayout
+from atlas_spark.packing.encoding import StaticCovariate, numeric
 from atlas_spark.packing.periods import even_times
 from atlas_spark.packing.slabs import Slab, ticks
 from atlas_spark.panel.block import TILE_SERIES, Block
@@ -55,7 +55,7 @@ def locate(axes: Axes, periods: range, slab: Slab) -> Piece:
     return piece.take((stores >= 0) & (products >= 0) & (columns >= 0))
 
 
-def by_block(layout: Layout, piece: Piece) -> Iterator[tuple[int, Piece]]:
+def by_block(layout: BlockLayout, piece: Piece) -> Iterator[tuple[int, Piece]]:
     """Every block gets a piece, so that one whose stores never sold still exists."""
     numbers = layout.block_of(piece.stores, piece.products)
     ordered = piece.take(np.argsort(numbers, kind="stable")) if layout.count > 1 else piece
@@ -64,7 +64,7 @@ def by_block(layout: Layout, piece: Piece) -> Iterator[tuple[int, Piece]]:
         yield number, ordered.take(slice(bounds[number], bounds[number + 1]))
 
 
-def join(axes: Axes, periods: int, fixed: dict[Covariate, Fixed], pieces: list[Piece]) -> Iterator[Series]:
+def join(axes: Axes, periods: int, fixed: dict[Covariate, StaticCovariate], pieces: list[Piece]) -> Iterator[Series]:
     """The pieces' series, a tile at a time. Rows of one cell add their sales and average their covariates."""
     rows, keys = _series_of_rows(pieces)
     row_periods = np.concatenate([piece.periods for piece in pieces])
@@ -92,7 +92,7 @@ def join(axes: Axes, periods: int, fixed: dict[Covariate, Fixed], pieces: list[P
 
 
 def assemble(
-    slabs: Blocks[Slab], axes: Axes, fixed: dict[Covariate, Fixed], layout: Layout, absent_is_zero: bool
+    slabs: Blocks[Slab], axes: Axes, fixed: dict[Covariate, StaticCovariate], layout: BlockLayout, absent_is_zero: bool
 ) -> Blocks[Block]:
     periods = axes.calendar.periods
 

@@ -9,20 +9,20 @@ import pyarrow as pa
 from atlas_spark import limits
 from atlas_spark.arrays import IntArray
 from atlas_spark.errors import InputError
-from atlas_spark.journal import Journal
+from atlas_spark.packing.block_layout import Splits
 from atlas_spark.packing.grouping import regions_by_distance, with_pairs
 from atlas_spark.packing.inputs import DEFAULT_REGION, Inputs
-from atlas_spark.packing.layout import Splits
 from atlas_spark.packing.members import Members, join_members, prefixes, some
 from atlas_spark.packing.survey import Survey
 from atlas_spark.panel.axis import Axis
+from atlas_spark.progress import ProgressLog
 from atlas_spark.settings import InputSettings
 
 _NO_VALUE = "(none)"
 
 
 @dataclass(frozen=True)
-class Sides:
+class StoreAndProductAxes:
     stores: Axis
     products: Axis
     store_rows: IntArray
@@ -30,10 +30,10 @@ class Sides:
     splits: Splits
 
 
-def build_sides(inputs: Inputs, survey: Survey, settings: InputSettings, journal: Journal) -> Sides:
+def build_sides(inputs: Inputs, survey: Survey, settings: InputSettings, progress: ProgressLog) -> StoreAndProductAxes:
     stores, store_warnings = join_members("store", survey.stores, inputs.stores, settings.store_col)
     products, product_warnings = join_members("product", survey.products, inputs.products, settings.product_col)
-    journal.warn(*store_warnings, *product_warnings)
+    progress.warn(*store_warnings, *product_warnings)
 
     def label(members: Members, column: str | None) -> pd.Series | None:
         return members.label(column, survey.labels.get((members.key, column)), inputs.sales.name) if column else None
@@ -53,17 +53,19 @@ def build_sides(inputs: Inputs, survey: Survey, settings: InputSettings, journal
         axis = with_pairs(members.axis(groups), pairs) if pairs else members.axis(groups)
         if groups is not None and (alone := (axis.groups < 0) & (members.rows > 0)).any():
             which = some(axis.texts.filter(pa.array(alone)), members.noun)
-            journal.warn(f"No {noun} is known for {which}: no penalty applies there.")
+            progress.warn(f"No {noun} is known for {which}: no penalty applies there.")
         axes.append(axis)
     if settings.split_col is None:
-        return Sides(axes[0], axes[1], stores.rows, products.rows, Splits((None,)))
+        return StoreAndProductAxes(axes[0], axes[1], stores.rows, products.rows, Splits((None,)))
     try:
         labels, members = label(products, settings.split_col), products
     except InputError:  # a product has several values, so the column may describe the stores
         labels = None
     if labels is None:
         labels, members = label(stores, settings.split_col), stores
-    return Sides(axes[0], axes[1], stores.rows, products.rows, _splits(labels, members, settings.split_col))
+    return StoreAndProductAxes(
+        axes[0], axes[1], stores.rows, products.rows, _splits(labels, members, settings.split_col)
+    )
 
 
 def _splits(labels: pd.Series | None, members: Members, column: str) -> Splits:

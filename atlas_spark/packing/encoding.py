@@ -17,7 +17,7 @@ from atlas_spark.panel.panel import Covariate
 
 
 @dataclass(frozen=True)
-class Fixed:
+class StaticCovariate:
     """A covariate of the store or product table."""
 
     of_stores: bool
@@ -26,7 +26,7 @@ class Fixed:
 
 def encode(
     names: tuple[str, ...], in_sales: Mapping[str, Tally | None], stores: Axis, products: Axis
-) -> tuple[tuple[Covariate, ...], dict[Covariate, Fixed]]:
+) -> tuple[tuple[Covariate, ...], dict[Covariate, StaticCovariate]]:
     """`in_sales` has the covariates that the sales hold, with the levels of those that are categories."""
     covariates: list[Covariate] = []
     fixed = {}
@@ -39,7 +39,7 @@ def encode(
         values = column.to_numpy() if pa.types.is_floating(column.type) else Coded.of(column)
         for covariate in _columns(name, values.tally(limits.COVARIATES) if isinstance(values, Coded) else None):
             covariates.append(covariate)
-            fixed[covariate] = Fixed(axis is stores, numeric(covariate, values))
+            fixed[covariate] = StaticCovariate(axis is stores, numeric(covariate, values))
     if len(covariates) > limits.COVARIATES:
         widest = max(names, key=[covariate.column for covariate in covariates].count)
         raise InputError(

@@ -13,9 +13,8 @@ from scipy.spatial import KDTree
 from atlas_spark import limits
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import InputError
-from atlas_spark.factorization.groups import members_by_group
-from atlas_spark.panel.axis import Axis, Covariances
-from atlas_spark.reading import Column, Table, id_text
+from atlas_spark.panel.axis import Axis, Covariances, members_by_group
+from atlas_spark.reading import InputColumn, Table, id_text
 from atlas_spark.reading.bad_rows import quoted
 
 _EARTH_KM = 6371.0
@@ -45,8 +44,12 @@ def regions_by_distance(stores: pa.Array, latitudes: FloatArray, longitudes: Flo
     return names
 
 
-def pair_columns(flag: str) -> list[Column]:
-    return [Column("first", "id", flag), Column("second", "id", flag), Column("covariance", "number", flag)]
+def pair_columns(flag: str) -> list[InputColumn]:
+    return [
+        InputColumn("first", "id", flag),
+        InputColumn("second", "id", flag),
+        InputColumn("covariance", "number", flag),
+    ]
 
 
 def with_pairs(axis: Axis, table: Table) -> Axis:

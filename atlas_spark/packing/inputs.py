@@ -6,14 +6,14 @@ from typing import Any
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
 from atlas_spark.packing.grouping import pair_columns
-from atlas_spark.reading import Column, ReadOptions, Source, Table, open_table, read_table
+from atlas_spark.reading import InputColumn, ReadOptions, Source, Table, open_table, read_table
 from atlas_spark.settings import InputSettings, flag
 
 DEFAULT_REGION = "region"
 
 
 @dataclass(frozen=True)
-class Given:
+class InputTables:
     """Paths, catalog names or frames."""
 
     sales: Any
@@ -38,8 +38,8 @@ class Inputs:
         return [table for table in tables if table]
 
 
-def open_inputs(given: Given, settings: InputSettings, runtime: Runtime) -> Inputs:
-    def read(source: Any, columns: list[Column], other_columns: bool = False) -> Table | None:
+def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -> Inputs:
+    def read(source: Any, columns: list[InputColumn], other_columns: bool = False) -> Table | None:
         if source is None:
             return None
         return read_table(
@@ -47,7 +47,7 @@ def open_inputs(given: Given, settings: InputSettings, runtime: Runtime) -> Inpu
         )
 
     store, product, time = key_columns(settings)
-    covariates = [Column(name, "any", "--covariates", required=False) for name in settings.covariates]
+    covariates = [InputColumn(name, "any", "--covariates", required=False) for name in settings.covariates]
     of_stores, of_products = _label_columns(settings)
     place = [_column(settings, name, "number") for name in ("latitude_col", "longitude_col") if settings.region_km]
     if place and given.stores is None:
@@ -79,7 +79,7 @@ def open_inputs(given: Given, settings: InputSettings, runtime: Runtime) -> Inpu
     return inputs
 
 
-def key_columns(settings: InputSettings) -> tuple[Column, Column, Column]:
+def key_columns(settings: InputSettings) -> tuple[InputColumn, InputColumn, InputColumn]:
     return (
         _column(settings, "store_col", "id"),
         _column(settings, "product_col", "id"),
@@ -100,22 +100,22 @@ def read_options(settings: InputSettings, own: bool) -> ReadOptions:
     return replace(shared, separator=settings.separator, header_row=settings.header_row, sheet=settings.sheet)
 
 
-def _column(settings: InputSettings, setting: str, kind: Any) -> Column:
-    return Column(getattr(settings, setting), kind, flag(setting))
+def _column(settings: InputSettings, setting: str, kind: Any) -> InputColumn:
+    return InputColumn(getattr(settings, setting), kind, flag(setting))
 
 
-def _label_columns(settings: InputSettings) -> tuple[list[Column], list[Column]]:
+def _label_columns(settings: InputSettings) -> tuple[list[InputColumn], list[InputColumn]]:
     """Those that describe stores, the region first, and those that describe products."""
 
-    def optional(name: str | None, setting: str) -> list[Column]:
-        return [Column(name, "label", setting, required=False)] if name else []
+    def optional(name: str | None, setting: str) -> list[InputColumn]:
+        return [InputColumn(name, "label", setting, required=False)] if name else []
 
     split = optional(settings.split_col, "--split-col")
     region = optional(None if settings.region_km else settings.region_col or DEFAULT_REGION, "--region-col")
     return [*region, *split], [*optional(settings.product_group_col, "--product-group-col"), *split]
 
 
-def _nowhere(column: Column, inputs: Inputs) -> str:
+def _nowhere(column: InputColumn, inputs: Inputs) -> str:
     tables = [table for table in (inputs.stores, inputs.products) if table]
     found = "".join(f" {table.name} has {', '.join(table.spelling.values())}." for table in tables)
     names = " or ".join([inputs.sales.name, *(table.name for table in tables)])

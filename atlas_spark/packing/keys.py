@@ -1,16 +1,15 @@
 """The input's key columns, which every output table repeats under the same names and types."""
 
-from dataclasses import dataclass
-
 import pandas as pd
 import pyarrow as pa
 
 from atlas_spark.arrays import IntArray
 from atlas_spark.panel.calendar import Calendar
 from atlas_spark.reading import Source
+from atlas_spark.tags import stored
 
 
-@dataclass(frozen=True)
+@stored("keys")
 class Keys:
     store: str
     product: str

@@ -1,7 +1,10 @@
 """A slab is a couple of million parsed rows, with ids and times replaced by small codes."""
 
+import operator
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -10,8 +13,12 @@ import pyarrow.compute as pc
 
 from atlas_spark import limits
 from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.engines.blocks import Blocks
+from atlas_spark.engines.runtime import Runtime
+from atlas_spark.errors import InputError
 from atlas_spark.packing.survey import MAGNITUDES, Row, Survey, Tally, few_labels
-from atlas_spark.reading import BadRows, Parser, id_text
+from atlas_spark.reading import BadRows, Parser, Source, id_text
+from atlas_spark.settings.secrets import redact
 
 SLAB_ROWS = 2_000_000
 _DISTINCT_TIMES = 100_000
@@ -46,7 +53,7 @@ class Slab:
 
 
 @dataclass(frozen=True)
-class Window:
+class RowFilter:
     """Rows outside it are left out. Times are days since 1970, or the input's period numbers."""
 
     first: int | None = None
@@ -61,7 +68,7 @@ class SlabMaker:
     target: str | None  # a plan has none
     covariates: tuple[str, ...] = ()
     labels: tuple[tuple[str, str], ...] = ()  # (key column, a column that may describe it)
-    window: Window = field(default_factory=Window)
+    row_filter: RowFilter = field(default_factory=RowFilter)
 
     def __call__(self, batches: Iterator[pa.RecordBatch]) -> Iterator[Slab]:
         """At least one slab, so that even an empty table has a survey."""
@@ -101,13 +108,13 @@ class SlabMaker:
             return Slab(stores, products, times, sales.astype(np.float32), covariates, survey)
 
     def _inside(self, table: pa.Table) -> pa.Table:
-        window, keep = self.window, np.ones(table.num_rows, bool)
-        if window.first is not None:
-            keep &= ticks(table[self.keys[2]]) >= window.first
-        if window.last is not None:
-            keep &= ticks(table[self.keys[2]]) <= window.last
-        if window.ceiling is not None:
-            keep &= np.abs(table[self.target].to_numpy()) < window.ceiling
+        row_filter, keep = self.row_filter, np.ones(table.num_rows, bool)
+        if row_filter.first is not None:
+            keep &= ticks(table[self.keys[2]]) >= row_filter.first
+        if row_filter.last is not None:
+            keep &= ticks(table[self.keys[2]]) <= row_filter.last
+        if row_filter.ceiling is not None:
+            keep &= np.abs(table[self.target].to_numpy()) < row_filter.ceiling
         return table if keep.all() else table.filter(pa.array(keep))
 
 
@@ -144,3 +151,19 @@ def _extremes(stores: Coded, products: Coded, times: Coded, sales: FloatArray) -
         "latest": (float(moments.max()), row(int(np.argmax(times.codes == moments.argmax())))),
         "largest": (abs(float(sales[largest])), row(largest)),
     }
+
+
+_UNREADABLE = re.compile(r"(?:FAILED_READ_FILE|Encountered error while reading file|CANNOT_READ_FILE_FOOTER)[^\n]*")
+
+
+def scan(source: Source, maker: SlabMaker, runtime: Runtime) -> tuple[Blocks[Slab], Survey]:
+    try:
+        slabs = runtime.scan(source.rows, maker)
+        surveys = slabs.map(operator.attrgetter("survey")).collect()
+    except Exception as error:
+        if not (cause := _UNREADABLE.search(str(error))):
+            raise
+        raise InputError(
+            f"{source.name} has a file that cannot be read. Restore or remove it. {redact(cause[0])}"
+        ) from error
+    return slabs, reduce(operator.add, surveys) if surveys else next(maker(iter(()))).survey

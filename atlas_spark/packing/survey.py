@@ -62,7 +62,7 @@ class Survey:
     total: float
     negative: int
     empty: int  # rows left out for an empty sales cell
-    outside: int  # rows left out by a `Window`
+    outside: int  # rows left out by a `RowFilter`
     bad: BadRows
 
     @property

@@ -1,16 +1,15 @@
 """The stores, or the products, of a panel."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.tags import stored
 
 
-@dataclass(frozen=True)
+@stored("covariances")
 class Covariances:
     """Chosen entries of the target covariance, each pair once. Negative means rivals; positive, allies."""
 
@@ -19,7 +18,7 @@ class Covariances:
     values: FloatArray  # (pairs,)
 
 
-@dataclass(frozen=True)
+@stored("axis")
 class Axis:
     """Ids sorted by their text. Some may have no sales: those that only the store or product table lists."""
 
@@ -48,3 +47,11 @@ def hashed_noise(keys: IntArray, columns: int, seed: int) -> FloatArray:
     mixed = pd.util.hash_array((keys.astype(np.uint64)[:, None] ^ salts).ravel())
     noise: FloatArray = ((mixed >> np.uint64(11)) + 0.5).reshape(len(keys), columns) / 2.0**53
     return noise
+
+
+def members_by_group(groups: IntArray) -> list[tuple[int, IntArray]]:
+    """Each group of two or more, with its sorted members."""
+    order = np.argsort(groups, kind="stable")
+    numbers, starts = np.unique(groups[order], return_index=True)
+    parts = zip(numbers.tolist(), np.split(order, starts[1:]), strict=False)
+    return [(number, members) for number, members in parts if number >= 0 and len(members) > 1]

@@ -1,6 +1,6 @@
 """Evenly spaced periods, labelled as the input labels them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from atlas_spark.arrays import IntArray
+from atlas_spark.tags import stored
 
 Freq = Literal["D", "W", "M"]
 Labels = Literal["dates", "numbers", "year_weeks", "year_months"]
@@ -16,7 +17,7 @@ _PERIODS_A_SEASON = {"D": 7, "W": 52, "M": 12}
 _NOUNS = {"D": "day", "W": "week", "M": "month"}
 
 
-@dataclass(frozen=True)
+@stored("calendar")
 class Calendar:
     """Period `n` is at `first + n * step`, counted in days or in months since 1970, or in the input's numbers."""
 

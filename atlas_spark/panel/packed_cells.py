@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlas_spark.arrays import Bits, BoolArray, FloatArray
-from atlas_spark.compiled.loops import compiled, pop_lowest_bit
+from atlas_spark.compiled import compiled, pop_lowest_bit
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,12 @@ from atlas_spark.engines.blocks import Blocks
 from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.calendar import Calendar
-from atlas_spark.panel.census import Census
 from atlas_spark.panel.series import Series
+from atlas_spark.panel.statistics import PanelStatistics
+from atlas_spark.tags import stored
 
 
-@dataclass(frozen=True)
+@stored("covariate")
 class Covariate:
     """One numeric column of `Series.covariates`. A category has one for each level but its commonest."""
 
@@ -25,7 +26,7 @@ class Covariate:
         return self.column if self.level is None else f"{self.column}={self.level}"
 
 
-@dataclass(frozen=True)
+@stored("axes")
 class Axes:
     stores: Axis
     products: Axis
@@ -43,13 +44,13 @@ class Panel:
 
     axes: Axes
     blocks: Blocks[Block]
-    census: Census
+    stats: PanelStatistics
 
     @classmethod
     def of(cls, axes: Axes, blocks: Blocks[Block]) -> "Panel":
         """Cache the blocks and count them, in one pass. Call `release` when done."""
         cached = blocks.cache()
-        return cls(axes, cached, cached.total(partial(Census.of, axes.shape)))
+        return cls(axes, cached, cached.total(partial(PanelStatistics.of, axes.shape)))
 
     def transform(self, function: Callable[[Series], Series]) -> "Panel":
         return Panel.of(self.axes, self.blocks.map(lambda block: block.transform(function)))

@@ -20,17 +20,17 @@ def sample(panel: Panel, seed: int, cells: int = SAMPLE_CELLS) -> Panel:
     Stores and products are thinned by about the same share, so that both keep enough series to be learnt.
     The choice follows from the seed and the ids' text.
     """
-    axes, census = panel.axes, panel.census
+    axes, stats = panel.axes, panel.stats
     wanted = max(cells // axes.calendar.periods, _FEWEST_SERIES)
-    share = min(1.0, wanted / census.series)
-    store_share = max(np.sqrt(share), _FEWEST_STORES / np.count_nonzero(census.store_series))
-    store_share = max(share, min(store_share, share * np.count_nonzero(census.product_series)))
-    stores = _first(_region_by_region(axes.stores, seed), census.store_series, store_share)
-    product_share = wanted / census.store_series[stores].sum()
-    products = _first(axes.products.noise(1, seed)[:, 0], census.product_series, product_share)
+    share = min(1.0, wanted / stats.series)
+    store_share = max(np.sqrt(share), _FEWEST_STORES / np.count_nonzero(stats.store_series))
+    store_share = max(share, min(store_share, share * np.count_nonzero(stats.product_series)))
+    stores = _first(_region_by_region(axes.stores, seed), stats.store_series, store_share)
+    product_share = wanted / stats.store_series[stores].sum()
+    products = _first(axes.products.noise(1, seed)[:, 0], stats.product_series, product_share)
     parts = _gather(panel, stores, products)
     if not parts:  # the chosen stores sell none of the chosen products
-        parts = _gather(panel, _first(np.where(stores, 0.0, 1.0), census.store_series, share), products | True)
+        parts = _gather(panel, _first(np.where(stores, 0.0, 1.0), stats.store_series, share), products | True)
     return Panel.of(axes, LocalBlocks.of([Block.pack(0, [Series.join(parts)])]))
 
 

@@ -5,17 +5,16 @@ Spark, so the driver and the executors turn cells into values with the same code
 """
 
 from atlas_spark.reading.bad_rows import BadRows
-from atlas_spark.reading.columns import Column
-from atlas_spark.reading.ids import id_text
+from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.opening import open_table, read_table
 from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.parser import Parsed, Parser
-from atlas_spark.reading.redaction import redact
 from atlas_spark.reading.source import Source, Table
+from atlas_spark.reading.values.labels import id_text
 
 __all__ = [
     "BadRows",
-    "Column",
+    "InputColumn",
     "Parsed",
     "Parser",
     "ReadOptions",
@@ -24,5 +23,4 @@ __all__ = [
     "id_text",
     "open_table",
     "read_table",
-    "redact",
 ]

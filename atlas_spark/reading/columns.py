@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import limits
 from atlas_spark.reading.bad_rows import quoted
 
 _IGNORED = re.compile("[\\s_\\-\ufeff\u200b]+")
@@ -16,7 +16,7 @@ _LISTED = 20
 
 
 @dataclass(frozen=True)
-class Column:
+class InputColumn:
     """`setting` is the flag that an error tells the user to change, such as "--store-col"."""
 
     name: str
@@ -34,7 +34,7 @@ def trimmed(name: str) -> str:
     return name.replace("\ufeff", "").strip()
 
 
-def find_column(column: Column, headers: Sequence[str], source_name: str) -> int | None:
+def find_column(column: InputColumn, headers: Sequence[str], source_name: str) -> int | None:
     """The column's position. An exact spelling wins over names that only look alike."""
     alike = [at for at, header in enumerate(headers) if name_key(header) == name_key(column.name)]
     found = [at for at in alike if headers[at] == column.name.strip()] or alike
@@ -46,7 +46,7 @@ def find_column(column: Column, headers: Sequence[str], source_name: str) -> int
     return found[0] if found else None
 
 
-def missing_columns(missing: Sequence[Column], headers: Sequence[str], source_name: str) -> InputError:
+def missing_columns(missing: Sequence[InputColumn], headers: Sequence[str], source_name: str) -> InputError:
     by_key = {name_key(header): header for header in headers if header}
     advice = []
     for column in missing:
@@ -76,7 +76,7 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(quoted(name) for name in names[:_LISTED]) + more
 
 
-def header_score(cells: Sequence[str], columns: Sequence[Column]) -> tuple[int, int]:
+def header_score(cells: Sequence[str], columns: Sequence[InputColumn]) -> tuple[int, int]:
     """How much a row looks like the header: it names what was asked for, and is fuller than a title."""
     keys = {name_key(cell) for cell in cells[: limits.MAX_COLUMNS]}
     filled = sum(bool(cell.strip()) for cell in cells)

@@ -10,16 +10,16 @@ from typing import Any
 
 import pyarrow as pa
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import limits
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.cells import PLACE
-from atlas_spark.reading.columns import Column, empty_table, header_score, listed, name_key, trimmed
+from atlas_spark.reading.columns import InputColumn, empty_table, header_score, listed, name_key, trimmed
 from atlas_spark.reading.files import File
 from atlas_spark.reading.inference import Cells
 from atlas_spark.reading.layout import Layout, Request, cell_name
-from atlas_spark.reading.objects import object_column, plain_text
 from atlas_spark.reading.options import ReadOptions
+from atlas_spark.reading.values.objects import object_column, plain_text
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]{0,200}?\br="([A-Za-z]+)(\d+)"[^>]{0,200}(?<!/)>')
 _ERROR_CELL = re.compile(rb' t="e"')
@@ -95,7 +95,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(letters.upper()[::-1]))
 
 
-def _sheets(content: bytes, columns: Sequence[Column], options: ReadOptions, name: str) -> list[_Sheet]:
+def _sheets(content: bytes, columns: Sequence[InputColumn], options: ReadOptions, name: str) -> list[_Sheet]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     try:

@@ -9,7 +9,7 @@ from atlas_spark.reading.cells import is_numeric, numbered, plain_type
 from atlas_spark.reading.columns import trimmed
 from atlas_spark.reading.inference import Cells
 from atlas_spark.reading.layout import Layout, Request, cell_name
-from atlas_spark.reading.objects import object_column, plain_text
+from atlas_spark.reading.values.objects import object_column, plain_text
 
 
 def arrow_cells(table: pa.Table, request: Request, name: str) -> Cells:

@@ -9,14 +9,14 @@ import pyarrow.compute as pc
 from atlas_spark.errors import InputError
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.cells import flat, is_numeric, trues
-from atlas_spark.reading.columns import Column
-from atlas_spark.reading.labels import WrittenLabels, label_doubts, label_format
-from atlas_spark.reading.numbers import Numbers, decimal_evidence, flags
+from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.parser import Converter, Field, Parser
 from atlas_spark.reading.source import Source, TimeType
-from atlas_spark.reading.time_formats import AmbiguousError, time_format
-from atlas_spark.reading.times import Periods, TypedDates, WrittenDates
+from atlas_spark.reading.values.labels import WrittenLabels, label_doubts, label_format
+from atlas_spark.reading.values.numbers import Numbers, decimal_evidence, flags
+from atlas_spark.reading.values.time_formats import AmbiguousError, time_format
+from atlas_spark.reading.values.times import Periods, TypedDates, WrittenDates
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Cells:
     """A table's unparsed cells, or a sample of them, under the names that were asked for."""
 
     table: pa.Table
-    columns: tuple[Column, ...]
+    columns: tuple[InputColumn, ...]
     spelling: dict[str, str]
     written: bool  # from a text file or a spreadsheet, where a cell's type says little
     understood: dict[str, str]
@@ -33,7 +33,7 @@ class Cells:
 
 
 @dataclass
-class Findings:
+class InferredFormats:
     fields: list[Field] = field(default_factory=list)
     understood: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -57,8 +57,8 @@ class Findings:
         )
 
 
-def infer(cells: Cells, options: ReadOptions, source_name: str) -> Findings:
-    found = Findings(understood=dict(cells.understood), warnings=list(cells.warnings))
+def infer(cells: Cells, options: ReadOptions, source_name: str) -> InferredFormats:
+    found = InferredFormats(understood=dict(cells.understood), warnings=list(cells.warnings))
     values = {column.name: flat(cells.table[column.name]) for column in cells.columns}
     marks = _DecimalMarks(cells, values, options.decimal)
     for column in cells.columns:
@@ -83,7 +83,7 @@ def infer(cells: Cells, options: ReadOptions, source_name: str) -> Findings:
     return found
 
 
-def _times(cells: pa.Array, given: str | None, where: str, found: Findings) -> Converter:
+def _times(cells: pa.Array, given: str | None, where: str, found: InferredFormats) -> Converter:
     read = time_format(cells, given, where)
     if read is None:
         example = next(value for value in pc.unique(cells).cast(pa.string()).to_pylist() if value)
@@ -117,7 +117,7 @@ class _DecimalMarks:
             if column.kind in ("number", "any") and pa.types.is_string(values[column.name].type)
         }
 
-    def numbers(self, column: Column, where: str) -> Numbers:
+    def numbers(self, column: InputColumn, where: str) -> Numbers:
         evidence = self._evidence.get(column.name)
         if evidence is None:
             return Numbers()
@@ -130,7 +130,7 @@ class _DecimalMarks:
             )
         return Numbers(mark, wary=mark is None and not self._comma_separated)
 
-    def holds_numbers(self, column: Column) -> bool:
+    def holds_numbers(self, column: InputColumn) -> bool:
         """A typo must not turn prices into categories, nor may a column nobody asked for stop a run."""
         cells = self._values[column.name]
         if column.name not in self._evidence:
@@ -145,7 +145,7 @@ class _DecimalMarks:
         share = (len(cells) - values.null_count) / (len(cells) - values.null_count + trues(bad))
         return bool(column.setting) and (digits > trues(bad) or share > 0.95)
 
-    def _mark(self, column: Column) -> str | None:
+    def _mark(self, column: InputColumn) -> str | None:
         evidence = self._evidence[column.name]
         if self._given and (evidence.either or not evidence.mark or (evidence.point and evidence.comma)):
             return self._given

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import limits
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.cells import BROKEN, NOTES, flat, is_missing
-from atlas_spark.reading.columns import Column, find_column, missing_columns, name_key
-from atlas_spark.reading.objects import common_type
-from atlas_spark.reading.time_formats import time_format
-from atlas_spark.reading.times import Periods
+from atlas_spark.reading.columns import InputColumn, find_column, missing_columns, name_key
+from atlas_spark.reading.values.objects import common_type
+from atlas_spark.reading.values.time_formats import time_format
+from atlas_spark.reading.values.times import Periods
 
 _INDEX_COLUMN = re.compile(r"__index_level_\d+__|Unnamed: \d+")
 _SUBTOTAL = re.compile(r"(?i)total|sum|^(?:q[1-4]|h[12]|fy|ytd)")
@@ -30,8 +30,8 @@ def cell_name(position: int) -> str:
 class Melt:
     """One column for each period, to be stacked into a time column and a value column."""
 
-    time: Column
-    value: Column
+    time: InputColumn
+    value: InputColumn
     positions: tuple[int, ...]
     periods: pa.Array  # (positions,), date32 or int64
 
@@ -40,7 +40,7 @@ class Melt:
 class Layout:
     """Picks columns by position and gives them the names that were asked for."""
 
-    columns: tuple[Column, ...]  # those that the table has
+    columns: tuple[InputColumn, ...]  # those that the table has
     headers: tuple[str, ...]
     position: dict[str, int]
     melt: Melt | None = None
@@ -84,7 +84,7 @@ class Layout:
 class Request:
     """What the caller wants from a table."""
 
-    columns: tuple[Column, ...]
+    columns: tuple[InputColumn, ...]
     other_columns: bool
     date_format: str | None
 
@@ -115,7 +115,7 @@ class Request:
                 if name_key(headers[at]) not in taken and not _INDEX_COLUMN.fullmatch(headers[at]):
                     taken.add(name_key(headers[at]))
                     position[headers[at]] = at
-                    columns.append(Column(headers[at], "any", "", required=False))
+                    columns.append(InputColumn(headers[at], "any", "", required=False))
         return Layout(tuple(columns), tuple(headers), position, melt)
 
     def _melt(self, position: dict[str, int], headers: Sequence[str], free: list[int], source_name: str) -> Melt | None:

@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import limits
 from atlas_spark.reading.cells import BROKEN, FILE, PLACE, flat
 from atlas_spark.reading.columns import columns_found
-from atlas_spark.reading.delimited import delimited_cells
+from atlas_spark.reading.csv.delimited import delimited_cells
+from atlas_spark.reading.csv.unpacking import unpack
 from atlas_spark.reading.excel import excel_cells
 from atlas_spark.reading.files import File, kind_of
 from atlas_spark.reading.inference import Cells, infer
 from atlas_spark.reading.layout import Request
-from atlas_spark.reading.objects import common_type
 from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.parquet import fits_driver, parquet_cells, partition_types
 from atlas_spark.reading.parser import Parser
 from atlas_spark.reading.source import Source
-from atlas_spark.reading.unpacking import unpack
+from atlas_spark.reading.values.objects import common_type
 
 
 def file_cells(files: Sequence[File], request: Request, options: ReadOptions, name: str) -> Cells | None:

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import limits
-from atlas_spark.reading.columns import Column
+from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.files import SUFFIXES, files_version, local_files
 from atlas_spark.reading.frames import arrow_cells, pandas_cells
 from atlas_spark.reading.layout import Request
 from atlas_spark.reading.on_driver import driver_source, file_cells
 from atlas_spark.reading.options import ReadOptions
-from atlas_spark.reading.redaction import redact
 from atlas_spark.reading.source import Source, Table
+from atlas_spark.settings.secrets import redact
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -31,7 +31,7 @@ _TABLE_NAME = re.compile(r"(?:[\w-]+|`(?:[^`]|``)+`)(?:\.(?:[\w-]+|`(?:[^`]|``)+
 
 def open_table(
     source: Any,
-    columns: Sequence[Column],
+    columns: Sequence[InputColumn],
     options: ReadOptions,
     spark: Callable[[], SparkSession],
     *,
@@ -52,7 +52,7 @@ def open_table(
     if _is_frame_of(source, "pandas"):
         return driver_source(pandas_cells(source, request, "the pandas frame"), options, "the pandas frame", "")
     if _is_frame_of(source, "pyspark"):
-        from atlas_spark.reading.through_spark import open_frame
+        from atlas_spark.reading.spark.through_spark import open_frame
 
         return open_frame(source, request, options)
     raise InputError(
@@ -63,7 +63,7 @@ def open_table(
 
 def read_table(
     source: Any,
-    columns: Sequence[Column],
+    columns: Sequence[InputColumn],
     options: ReadOptions,
     spark: Callable[[], SparkSession],
     *,
@@ -73,7 +73,7 @@ def read_table(
     opened = open_table(source, columns, options, spark, other_columns=other_columns)
     raw = opened.rows
     if not isinstance(raw, pa.Table):
-        from atlas_spark.reading.through_spark import first_rows
+        from atlas_spark.reading.spark.through_spark import first_rows
 
         raw = first_rows(raw, limits.MAX_TABLE_ROWS + 1, opened.name)
     if raw.num_rows > limits.MAX_TABLE_ROWS:
@@ -99,7 +99,7 @@ def _open_named(given: str, request: Request, options: ReadOptions, spark: Calla
     path = Path(os.path.expanduser(given))  # noqa: PTH111 - Path's own raises for an unknown user
     exists = os.path.exists(given and path)  # noqa: PTH110 - Path's own raises for an overlong name
     if _LAKE_PATH.match(given) and not (on_disk and exists):
-        from atlas_spark.reading.through_spark import open_lake
+        from atlas_spark.reading.spark.through_spark import open_lake
 
         return open_lake(spark(), given, request, options)
     if exists:
@@ -108,7 +108,7 @@ def _open_named(given: str, request: Request, options: ReadOptions, spark: Calla
         except OSError as error:
             raise InputError(f"{name} cannot be read: {error.strerror or error}. Check its permissions.") from None
     if _TABLE_NAME.fullmatch(given) and not given.lower().endswith(SUFFIXES):
-        from atlas_spark.reading.through_spark import open_catalog
+        from atlas_spark.reading.spark.through_spark import open_catalog
 
         return open_catalog(spark(), given, request, options)
     advice = "Pass the folder, without a pattern." if glob.has_magic(given) else "Check the path."
@@ -119,13 +119,13 @@ def _open_local(
     path: Path, request: Request, options: ReadOptions, spark: Callable[[], SparkSession], name: str
 ) -> Source:
     if (path / "_delta_log").is_dir():
-        from atlas_spark.reading.through_spark import open_delta
+        from atlas_spark.reading.spark.through_spark import open_delta
 
         return open_delta(spark(), f"file:{path.absolute()}", request, options, name)
     files = local_files(path, name)
     cells = file_cells(files, request, options, name)
     if cells is not None:
         return driver_source(cells, options, name, files_version(files))
-    from atlas_spark.reading.through_spark import open_large
+    from atlas_spark.reading.spark.through_spark import open_large
 
     return open_large(spark(), files, request, options, name)

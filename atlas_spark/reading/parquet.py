@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import limits
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.cells import plain_type
 from atlas_spark.reading.files import File

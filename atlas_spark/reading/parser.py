@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from atlas_spark.reading.bad_rows import EXAMPLES, BadRow, BadRows
 from atlas_spark.reading.cells import BROKEN, FILE, PLACE, Converted, flat, trues
+from atlas_spark.reading.csv.splitting import LineSplitter
 from atlas_spark.reading.layout import Layout
-from atlas_spark.reading.splitting import LineSplitter
 
 
 class Converter(Protocol):

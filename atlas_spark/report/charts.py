@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from atlas_spark.arrays import FloatArray
-from atlas_spark.prediction.fitted import Fitted
 from atlas_spark.report.timelines import NOUNS, Timeline
 from atlas_spark.report.words import amount, change, percent, period_labels
+from atlas_spark.training.fitted import FittedModel
 
 Json = dict[str, Any]
 
 _DIGITS = 5  # of a series' largest value
 
 
-def time_axis(fitted: Fitted, timeline: Timeline) -> Json:
+def time_axis(fitted: FittedModel, timeline: Timeline) -> Json:
     """What all timelines of a forecast share."""
     calendar = fitted.axes.calendar
     first, stop = calendar.periods - len(timeline.history), calendar.periods + len(timeline.forecast)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from atlas_spark.context.effects import COMMON, Effects
-from atlas_spark.prediction.fitted import Fitted
+from atlas_spark.atlas.covariates.effects import COMMON, Effects
 from atlas_spark.report.findings import Findings
 from atlas_spark.report.timelines import Timeline, named
-from atlas_spark.tables.insights import rivals_table
+from atlas_spark.storage.tables.effects_and_rivals import rivals_table
+from atlas_spark.training.fitted import FittedModel
 
 _PRODUCTS = 6  # beside the common effect
 _EFFECTS = 12
@@ -17,7 +17,7 @@ _PAIRS = 8
 
 
 @dataclass(frozen=True)
-class Estimate:
+class EffectEstimate:
     name: str
     value: float
     low: float  # of the 95% interval
@@ -33,14 +33,14 @@ class Driver:
     covariate: str
     kind: str
     split: str | None
-    common: Estimate | None
+    common: EffectEstimate | None
     median: float  # of all products
     measured: int  # products
     clear: int  # of those, the ones whose interval leaves out zero
-    products: list[Estimate]  # the best sellers
+    products: list[EffectEstimate]  # the best sellers
 
     @property
-    def estimates(self) -> list[Estimate]:
+    def estimates(self) -> list[EffectEstimate]:
         return [self.common, *self.products] if self.common else self.products
 
     def place(self, value: float) -> float:
@@ -91,9 +91,9 @@ def _driver(effects: Effects, split: str | None, products: list[Timeline]) -> Dr
     reach = stdtrit(np.maximum(effects.freedom, 1), 0.975) * effects.standard_errors
     rows = {int(effects.products[row]): row for row in np.flatnonzero(np.isfinite(effects.estimates + reach))}
 
-    def estimate(name: str, row: int) -> Estimate:
+    def estimate(name: str, row: int) -> EffectEstimate:
         value, width = float(effects.estimates[row]), float(reach[row])
-        return Estimate(name, value, value - width, value + width)
+        return EffectEstimate(name, value, value - width, value + width)
 
     largest = [product for product in products if product.member in rows][:_PRODUCTS]
     return Driver(
@@ -108,7 +108,7 @@ def _driver(effects: Effects, split: str | None, products: list[Timeline]) -> Dr
     )
 
 
-def competition(fitted: Fitted) -> Competition | None:
+def competition(fitted: FittedModel) -> Competition | None:
     pairs = rivals_table(fitted).to_pandas()
     if pairs.empty:
         return None

@@ -9,17 +9,17 @@ import pandas as pd
 import pyarrow as pa
 
 from atlas_spark.errors import SettingsError
+from atlas_spark.forecasting.block_forecast import Forecast
+from atlas_spark.forecasting.prediction import Prediction
+from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.series import pair_keys
-from atlas_spark.prediction.digest import Digest
-from atlas_spark.prediction.fitted import Fitted
-from atlas_spark.prediction.forecasts import Forecast
-from atlas_spark.prediction.predicting import Prediction
 from atlas_spark.report.charts import time_axis, timeline_chart
 from atlas_spark.report.page import render
 from atlas_spark.report.timelines import Timeline, timelines, totals_timelines
 from atlas_spark.report.words import amount, counted, period_labels
-from atlas_spark.tables.forecasts import ForecastTable, totals_table
+from atlas_spark.storage.tables.forecasts import ForecastTable, totals_table
+from atlas_spark.training.fitted import FittedModel
 
 _HEIGHT = 370  # pixels, with room for a legend of two lines
 
@@ -28,7 +28,7 @@ _HEIGHT = 370  # pixels, with room for a legend of two lines
 class Plot:
     """Recent sales and the forecast. A notebook draws it."""
 
-    _fitted: Fitted
+    _fitted: FittedModel
     _timeline: Timeline
 
     @property
@@ -58,7 +58,7 @@ class Plot:
         return f"<Plot of {self._timeline.name}: {amount(self._timeline.expected)} expected in {span}>"
 
 
-def locate(fitted: Fitted, digest: Digest, store: object, product: object) -> tuple[str, int]:
+def locate(fitted: FittedModel, recent_history: RecentHistory, store: object, product: object) -> tuple[str, int]:
     """The level and the member to plot."""
     stores, products = (
         _position(fitted.axes.stores, store, "store"),
@@ -69,28 +69,28 @@ def locate(fitted: Fitted, digest: Digest, store: object, product: object) -> tu
         member = stores + products
     else:
         level, member = "pair", int(pair_keys(np.array([stores]), np.array([products]))[0])
-    if member not in digest.members[level]:
+    if member not in recent_history.members[level]:
         raise SettingsError(
-            f"The model keeps the history of its {counted(len(digest.members[level]), level)} that sell or move most, "
-            f"and this {level} is not among them. Take its forecast from predict()."
+            f"The model keeps the history of its {counted(len(recent_history.members[level]), level)} that sell or "
+            f"move most, and this {level} is not among them. Take its forecast from predict()."
         )
     return level, member
 
 
-def plot(fitted: Fitted, digest: Digest, prediction: Prediction, level: str, member: int) -> Plot:
+def plot(fitted: FittedModel, recent_history: RecentHistory, prediction: Prediction, level: str, member: int) -> Plot:
     if level == "pair":
         tabulate = ForecastTable(fitted.keys, fitted.axes, fitted.levels, explain=False)
         rows = pa.concat_tables(prediction.forecasts.map(partial(_rows_of_pair, tabulate, member)).collect())
-        found = timelines(fitted, digest, level, rows)
+        found = timelines(fitted, recent_history, level, rows)
     else:
-        found = totals_timelines(fitted, digest, level, totals_table(fitted, prediction))
+        found = totals_timelines(fitted, recent_history, level, totals_table(fitted, prediction))
     for timeline in found:
         if timeline.member == member:
             return Plot(fitted, timeline)
     raise SettingsError(f"This {level} has no forecast under these settings. Change dead_after or pairs.")
 
 
-def summary(fitted: Fitted, warnings: list[str]) -> dict[str, str]:
+def summary(fitted: FittedModel, warnings: list[str]) -> dict[str, str]:
     axes, calendar = fitted.axes, fitted.axes.calendar
     labels = period_labels(calendar, 0, calendar.periods)
     facts = {
@@ -104,7 +104,7 @@ def summary(fitted: Fitted, warnings: list[str]) -> dict[str, str]:
     return {name: text for name, text in facts.items() if text}
 
 
-def summary_html(fitted: Fitted, warnings: list[str]) -> str:
+def summary_html(fitted: FittedModel, warnings: list[str]) -> str:
     return render("summary.html", facts=summary(fitted, warnings))
 
 

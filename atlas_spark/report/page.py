@@ -11,11 +11,11 @@ from markupsafe import Markup
 from atlas_spark import __version__
 from atlas_spark.report import words
 from atlas_spark.report.charts import time_axis, timeline_chart
+from atlas_spark.report.diagnostics import workings
 from atlas_spark.report.drivers import competition, drivers
 from atlas_spark.report.findings import MOVERS, Findings
 from atlas_spark.report.timelines import NOUNS, Timeline
 from atlas_spark.report.trust import trust
-from atlas_spark.report.workings import workings
 
 
 @dataclass(frozen=True)

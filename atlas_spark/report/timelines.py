@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.panel import Axes
 from atlas_spark.panel.series import find, pair_keys, split_keys
-from atlas_spark.prediction.digest import Digest
-from atlas_spark.prediction.fitted import Fitted
+from atlas_spark.training.fitted import FittedModel
 
 NOUNS = {
     "chain": "total",
@@ -26,7 +26,7 @@ NOUNS = {
 @dataclass(frozen=True)
 class Timeline:
     level: str  # a key of NOUNS
-    member: int  # as the digest numbers it
+    member: int  # as the recent_history numbers it
     name: str
     history: FloatArray  # (periods,) up to the origin; NaN where a pair has no row
     forecast: FloatArray  # (horizon,) for a pair, given that it has a row
@@ -45,14 +45,14 @@ class Timeline:
         return float(np.nansum(self.history[-year:][: len(self.forecast)]))
 
 
-def timelines(fitted: Fitted, digest: Digest, level: str, rows: pa.Table) -> list[Timeline]:
-    """Of the members that both the digest and the rows hold, the largest first.
+def timelines(fitted: FittedModel, recent_history: RecentHistory, level: str, rows: pa.Table) -> list[Timeline]:
+    """Of the members that both the recent_history and the rows hold, the largest first.
 
     `rows` are of the `totals` table for one level, or of `forecasts` for pairs.
     """
     if not rows.num_rows:
         return []
-    places = find(_members(fitted, level, rows), digest.members[level])
+    places = find(_members(fitted, level, rows), recent_history.members[level])
     rows, places = rows.filter(pa.array(places >= 0)), places[places >= 0]
     held, row_of = np.unique(places, return_inverse=True)
     steps = rows["horizon"].to_numpy() - 1
@@ -66,7 +66,7 @@ def timelines(fitted: Fitted, digest: Digest, level: str, rows: pa.Table) -> lis
     expected = (forecast * spread("chance") if level == "pair" else forecast).sum(axis=1)
     ends = np.array([[spread(f"{side}_{share}") for share in fitted.levels] for side in ("lo", "hi")])
     ends = ends.reshape(2, len(fitted.levels), *forecast.shape)
-    members, history = digest.members[level][held], digest.sales[level][held]
+    members, history = recent_history.members[level][held], recent_history.sales[level][held]
     names = _names(fitted.axes, level, members)
     return [
         Timeline(level, int(members[n]), names[n], history[n], forecast[n], ends[:, :, n], float(expected[n]))
@@ -74,11 +74,13 @@ def timelines(fitted: Fitted, digest: Digest, level: str, rows: pa.Table) -> lis
     ]
 
 
-def totals_timelines(fitted: Fitted, digest: Digest, level: str, totals: pa.Table) -> list[Timeline]:
-    return timelines(fitted, digest, level, totals.filter(pc.equal(totals["total_by"], level)))
+def totals_timelines(
+    fitted: FittedModel, recent_history: RecentHistory, level: str, totals: pa.Table
+) -> list[Timeline]:
+    return timelines(fitted, recent_history, level, totals.filter(pc.equal(totals["total_by"], level)))
 
 
-def _members(fitted: Fitted, level: str, rows: pa.Table) -> IntArray:
+def _members(fitted: FittedModel, level: str, rows: pa.Table) -> IntArray:
     axes, keys = fitted.axes, fitted.keys
 
     def positions(column: str, among: pa.Array) -> IntArray:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from atlas_spark.evaluation.baselines import BASELINES
-from atlas_spark.prediction.fitted import Fitted
 from atlas_spark.report.charts import Json, line
 from atlas_spark.report.findings import Findings, Scores
+from atlas_spark.training.fitted import FittedModel
 
 _METHODS = {
     "last_value": "Repeat the last value",
@@ -71,7 +71,7 @@ def trust(findings: Findings) -> Trust | None:
     )
 
 
-def _by_horizon(metrics: pd.DataFrame, fitted: Fitted) -> Json:
+def _by_horizon(metrics: pd.DataFrame, fitted: FittedModel) -> Json:
     rows = metrics[metrics["scope"] == "horizon"].astype({"member": int, "wape": float})
     errors = 100 * rows.pivot(index="member", columns="method", values="wape")
     simple = [line(name, f"simple-{n}", errors[key]) for n, (key, name) in enumerate(_METHODS.items())]

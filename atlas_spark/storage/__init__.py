@@ -1,3 +1,3 @@
 """The Delta tables of a destination, and the saved model within them."""
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2

@@ -4,11 +4,11 @@ import hashlib
 import time
 from dataclasses import dataclass, field
 
-from atlas_spark.factorization.factors import Factors
+from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.panel.panel import Panel
 from atlas_spark.sql import among
 from atlas_spark.storage.destination import Destination, Rows
-from atlas_spark.storage.models import chunks, joined
+from atlas_spark.storage.saved_model import chunks, joined
 
 CHECKPOINTS = "checkpoints"
 
@@ -37,9 +37,9 @@ class DeltaCheckpoints:
 
 def fingerprint(panel: Panel, settings: dict[str, object]) -> str:
     """Equal for the same ids, counts, sums and settings, however the input is versioned."""
-    axes, census = panel.axes, panel.census
+    axes, stats = panel.axes, panel.stats
     ids = [*axes.stores.texts.to_pylist(), "", *axes.products.texts.to_pylist()]
-    counts = census.store_rows, census.product_rows, census.period_rows
-    digest = hashlib.sha256(repr((ids, axes.calendar, f"{census.squares:.6g}", settings)).encode())
+    counts = stats.store_rows, stats.product_rows, stats.period_rows
+    digest = hashlib.sha256(repr((ids, axes.calendar, f"{stats.squares:.6g}", settings)).encode())
     digest.update(b"".join(rows.tobytes() for rows in counts))
     return digest.hexdigest()[:16]

@@ -1,24 +1,27 @@
-"""The package's dataclasses as bytes: a zip of one JSON document, NumPy arrays and Arrow tables.
+"""Stored classes as bytes: a zip of one JSON document, NumPy arrays and Arrow tables.
 
-Nothing is pickled, and reading builds only dataclasses of this package. A class is named by its module, so one
-that moves needs an alias at its old place, and a new field needs a default.
+Nothing is pickled. The document names each object by the tag that `@stored` gave its class, and reading builds only
+classes that have a tag.
 """
 
 import dataclasses
-import importlib
 import io
 import json
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+# Importing these declares every stored class, which an executor that only decodes would otherwise lack.
+import atlas_spark.forecasting.recent_history
+import atlas_spark.training.one_split  # noqa: F401
 from atlas_spark.errors import OutputError
-from atlas_spark.storage import FORMAT_VERSION
+from atlas_spark.storage import FORMAT_VERSION, format_1
+from atlas_spark.tags import CLASSES, TAGS
 
 _DOCUMENT = "document.json"
-_PACKAGE = "atlas_spark."
 
 
 def encode(value: object) -> bytes:
@@ -30,12 +33,13 @@ def encode(value: object) -> bytes:
 
 
 def decode(data: bytes) -> Any:
+    """Read what `encode` wrote, in this release or in any earlier one."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             check_format(document["format"], "The saved model")
-            return _read(document["value"], archive)
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, ImportError, AttributeError) as error:
+            return _read(document["value"], archive, format_1.migrate if document["format"] == 1 else _build)
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, AttributeError) as error:
         raise OutputError(f"The saved model is damaged ({error}). Run forecast again to replace it.") from error
 
 
@@ -44,6 +48,12 @@ def check_format(version: int, what: str) -> None:
         raise OutputError(
             f"{what} has format {version}, and this release of atlas-spark reads up to {FORMAT_VERSION}. Upgrade it."
         )
+
+
+def _build(tag: str, fields: dict[str, Any]) -> Any:
+    if tag not in CLASSES:
+        raise OutputError(f'The saved model has a part, "{tag}", that this release of atlas-spark lacks. Upgrade it.')
+    return CLASSES[tag](**fields)
 
 
 def _write(value: Any, archive: zipfile.ZipFile) -> Any:
@@ -55,9 +65,11 @@ def _write(value: Any, archive: zipfile.ZipFile) -> Any:
         return [_write(item, archive) for item in value]
     if isinstance(value, dict):
         return {"dict": {key: _write(item, archive) for key, item in value.items()}}
-    if dataclasses.is_dataclass(value):
+    if type(value) in TAGS:
         fields = {field.name: _write(getattr(value, field.name), archive) for field in dataclasses.fields(value)}
-        return {"class": f"{type(value).__module__.removeprefix(_PACKAGE)}:{type(value).__name__}", "fields": fields}
+        return {"class": TAGS[type(value)], "fields": fields}
+    if not isinstance(value, np.ndarray | pa.Table | pa.Array | pa.DataType):
+        raise TypeError(f"{type(value).__name__} cannot be saved. Declare it with @stored and a tag of its own.")
     name = str(len(archive.filelist))
     with archive.open(name, "w", force_zip64=True) as member:
         if isinstance(value, np.ndarray):
@@ -70,19 +82,15 @@ def _write(value: Any, archive: zipfile.ZipFile) -> Any:
         return {kind: name}
 
 
-def _read(node: Any, archive: zipfile.ZipFile) -> Any:
+def _read(node: Any, archive: zipfile.ZipFile, build: Callable[[str, dict[str, Any]], Any]) -> Any:
     if isinstance(node, list):
-        return tuple(_read(item, archive) for item in node)
+        return tuple(_read(item, archive, build) for item in node)
     if not isinstance(node, dict):
         return node
     if "dict" in node:
-        return {key: _read(item, archive) for key, item in node["dict"].items()}
+        return {key: _read(item, archive, build) for key, item in node["dict"].items()}
     if "class" in node:
-        module, name = node["class"].split(":")
-        kind = getattr(importlib.import_module(_PACKAGE + module), name)
-        if not (isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__.startswith(_PACKAGE)):
-            raise TypeError(f"{name} is not a part of a model")
-        return kind(**{field: _read(item, archive) for field, item in node["fields"].items()})
+        return build(node["class"], {field: _read(item, archive, build) for field, item in node["fields"].items()})
     if "array" in node:
         return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
     ((kind, name),) = node.items()

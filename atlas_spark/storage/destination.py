@@ -17,7 +17,7 @@ from atlas_spark.engines.blocks import Blocks
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import OutputError
-from atlas_spark.reading import redact
+from atlas_spark.settings.secrets import redact
 from atlas_spark.sql import identifier
 from atlas_spark.storage import FORMAT_VERSION
 from atlas_spark.storage.codec import check_format

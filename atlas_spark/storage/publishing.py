@@ -19,9 +19,8 @@ from atlas_spark.panel.calendar import Calendar
 from atlas_spark.sql import among
 from atlas_spark.storage.checkpoints import CHECKPOINTS
 from atlas_spark.storage.destination import Destination, Rows
-from atlas_spark.storage.models import MODELS, published
-from atlas_spark.storage.run_ids import is_abandoned
-from atlas_spark.storage.runs import RUNS, Run
+from atlas_spark.storage.runs import RUNS, Run, is_abandoned
+from atlas_spark.storage.saved_model import MODELS, published
 from atlas_spark.storage.scratch import ScratchTables
 
 
@@ -71,7 +70,7 @@ def conclude(destination: Destination, family: Family, run: Run) -> None:
         if family is FORECAST:
             _clear_checkpoints(destination)
     except Exception as error:  # the results are published, and the next run prunes again
-        run.journal.warn(run.hide_secrets(f"Superseded rows could not be pruned: {first_line(error)}"))
+        run.progress.warn(run.hide_secrets(f"Superseded rows could not be pruned: {first_line(error)}"))
 
 
 def _prune(destination: Destination, family: Family, keep_origins: int | None) -> None:

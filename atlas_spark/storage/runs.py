@@ -1,21 +1,67 @@
-"""The `runs` table: one row for each run, whether it succeeded or failed."""
+"""A run's id says when and where it started, so that what a killed run left can be told from work in progress."""
 
 import datetime
+import hashlib
 import json
+import os
+import re
+import secrets
+import socket
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from atlas_spark import __version__
-from atlas_spark.journal import Journal
-from atlas_spark.packing.pack import Packed
-from atlas_spark.prediction.fitted import Fitted
+from atlas_spark.packing.pack import PackedSales
+from atlas_spark.progress import ProgressLog
 from atlas_spark.settings import Settings
 from atlas_spark.settings.secrets import hide_secrets, public_settings
 from atlas_spark.storage import FORMAT_VERSION
-from atlas_spark.storage.run_ids import new_run_id, now
-from atlas_spark.tables.columns import Column, table
+from atlas_spark.storage.tables.building import Column, table
+from atlas_spark.training.fitted import FittedModel
+
+_PATTERN = re.compile(r"(\d{8}t\d{6})_([0-9a-f]{6})_(\d+)_[0-9a-f]{4}")
+_TIME = "%Y%m%dt%H%M%S"
+_NAMESPACE = Path("/proc/self/ns/pid")
+_LONGEST_RUN = datetime.timedelta(hours=24)
+
+
+def new_run_id() -> str:
+    """In lower case and without hyphens, as it also names scratch tables."""
+    return f"{now():{_TIME}}_{_machine()}_{os.getpid()}_{secrets.token_hex(2)}"
+
+
+def now() -> datetime.datetime:
+    return datetime.datetime.now(datetime.timezone.utc)
+
+
+def is_abandoned(text: str) -> bool:
+    """Whether the run whose id begins the text has surely ended."""
+    if not (match := _PATTERN.match(text)):
+        return False
+    started = datetime.datetime.strptime(match[1], _TIME).replace(tzinfo=datetime.timezone.utc)
+    return now() - started > _LONGEST_RUN or (match[2] == _machine() and not _is_alive(int(match[3])))
+
+
+def _machine() -> str:
+    """Containers may share a host name while their process ids mean different things."""
+    namespace = str(_NAMESPACE.readlink()) if _NAMESPACE.is_symlink() else ""
+    return hashlib.sha256((socket.gethostname() + namespace).encode()).hexdigest()[:6]
+
+
+def _is_alive(process: int) -> bool:
+    if os.name != "posix":  # elsewhere, any signal ends the process
+        return True
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    return True
+
 
 RUNS = "runs"
 
@@ -26,11 +72,11 @@ class Run:
 
     command: str
     settings: Settings
-    journal: Journal
+    progress: ProgressLog
     id: str = field(default_factory=new_run_id)
     started: datetime.datetime = field(default_factory=now)
-    packed: Packed | None = None
-    fitted: Fitted | None = None
+    packed: PackedSales | None = None
+    fitted: FittedModel | None = None
     rows_written: int | None = None
 
     def hide_secrets(self, text: str) -> str:
@@ -50,8 +96,8 @@ class Run:
         def count(name: str, value: Any, comment: str) -> Column:
             return column(name, value, pa.int64(), comment)
 
-        census, moment = packed.census if packed else None, pa.timestamp("us", "UTC")
-        warnings = [self.hide_secrets(warning) for warning in self.journal.warnings]
+        stats, moment = packed.stats if packed else None, pa.timestamp("us", "UTC")
+        warnings = [self.hide_secrets(warning) for warning in self.progress.warnings]
         return table(
             [
                 text("command", self.command, "forecast, backtest or predict"),
@@ -64,10 +110,10 @@ class Run:
                 ),
                 text("input", packed.source if packed else self.settings.sales, "Where the sales came from"),
                 text("input_version", packed.version if packed else None, "A Delta version, or a digest of the files"),
-                count("cells", census and census.rows, "Cells with sales"),
-                count("stores", census and int((census.store_rows > 0).sum()), "Stores with sales"),
-                count("products", census and int((census.product_rows > 0).sum()), "Products with sales"),
-                count("series", census and census.series, "Store-product pairs with sales"),
+                count("cells", stats and stats.rows, "Cells with sales"),
+                count("stores", stats and int((stats.store_rows > 0).sum()), "Stores with sales"),
+                count("products", stats and int((stats.product_rows > 0).sum()), "Products with sales"),
+                count("series", stats and stats.series, "Store-product pairs with sales"),
                 count("periods", calendar and calendar.periods, "Periods of history"),
                 count("rows_written", self.rows_written, "Forecasts, or scored cells"),
                 column("warnings", warnings, pa.list_(pa.string()), "Everything that deserves a look"),
@@ -77,7 +123,9 @@ class Run:
                 text("candidates", json.dumps(candidates), "What validation tried, with each RMSE, as JSON"),
                 text("fits", json.dumps(fits), "What was chosen, with each fit's losses, as JSON"),
                 text(
-                    "timings", json.dumps({k: round(v, 2) for k, v in self.journal.seconds.items()}), "Seconds, as JSON"
+                    "timings",
+                    json.dumps({k: round(v, 2) for k, v in self.progress.seconds.items()}),
+                    "Seconds, as JSON",
                 ),
                 text("package_version", __version__, "Of atlas-spark"),
                 count("format_version", FORMAT_VERSION, "Of the tables and the saved model"),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from atlas_spark.storage.destination import Destination
-from atlas_spark.storage.run_ids import is_abandoned, new_run_id
+from atlas_spark.storage.runs import is_abandoned, new_run_id
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

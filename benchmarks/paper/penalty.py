@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from atlas_spark.factorization.descent import Objective, Schedule, descend
-from atlas_spark.factorization.factors import Factors
-from atlas_spark.factorization.rivals import find_rivals
+from atlas_spark.atlas.factorization.descent import Objective, SweepSchedule, descend
+from atlas_spark.atlas.factorization.factors import Factors
+from atlas_spark.atlas.factorization.rivals import find_rivals
+from atlas_spark.atlas.temporal.extension import fit_forecaster
 from atlas_spark.panel.panel import Panel
-from atlas_spark.temporal import fit_forecaster
 from benchmarks.datasets import Dataset, simulated
 from benchmarks.panels import packed
 from benchmarks.paper.methods import ATLAS_SARIMA, CP_SARIMA, run
@@ -81,9 +81,9 @@ def on_its_own_assumption(rank: int = 8, rivalry: float = 0.9) -> Table:
             seen = random.random(shape) < chance[:, None, None]
             panel = packed(np.array(np.nonzero(seen)), sales[seen], shape, regions)
             plain = Objective(rank, ridge=0.5)
-            start = descend(panel, plain, Schedule(), truth).factors
+            start = descend(panel, plain, SweepSchedule(), truth).factors
             for name, weight in (("no penalty", 0.0), ("rivals, weight 1", 1.0)):
-                fit = descend(panel, replace(plain, competition=weight, rivalry=rivalry), Schedule(), start)
+                fit = descend(panel, replace(plain, competition=weight, rivalry=rivalry), SweepSchedule(), start)
                 rmse = Score.of(sales[~seen], _tensor(fit.factors)[~seen]).rmse
                 yield {"data": f"a store with {rows} rows", "repeat": seed, "setting": name, "RMSE": rmse}
 
@@ -124,10 +124,10 @@ def _settings(dataset: Dataset, window: Window, seed: int) -> Table:
     at, sales = _Positions.of(dataset, window), window.history["sales"].to_numpy()
     panel = packed(at.history, sales, at.shape, at.regions)
     shuffled = packed(at.history, sales, at.shape, np.random.default_rng(seed + 1).permutation(at.regions))
-    start = descend(panel, PLAIN, Schedule(seed)).factors
+    start = descend(panel, PLAIN, SweepSchedule(seed)).factors
     for name, objective in SETTINGS.items():
-        factors = descend(shuffled if name == PLACEBO else panel, objective, Schedule(seed), start).factors
-        forecaster = fit_forecaster("sarima", factors.weeks, panel.census.period_rows > 0, dataset.season, seed)
+        factors = descend(shuffled if name == PLACEBO else panel, objective, SweepSchedule(seed), start).factors
+        forecaster = fit_forecaster("sarima", factors.weeks, panel.stats.period_rows > 0, dataset.season, seed)
         future = replace(factors, weeks=forecaster.forecast(factors.weeks, at.held_out[2].max() + 1))
         forecast = np.maximum(_tensor(future)[tuple(at.held_out)], 0)
         yield {

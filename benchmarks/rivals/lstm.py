@@ -7,7 +7,7 @@ weeks take its exponential mean so far.
 import numpy as np
 import pandas as pd
 
-from atlas_spark.temporal import fit_forecaster
+from atlas_spark.atlas.temporal.extension import fit_forecaster
 from benchmarks.rivals.panel import Rival, each_store
 
 

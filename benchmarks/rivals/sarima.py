@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atlas_spark.temporal import fit_forecaster
+from atlas_spark.atlas.temporal.extension import fit_forecaster
 from benchmarks.rivals.panel import Rival
 
 

@@ -87,7 +87,7 @@ def against_sgemm(rank: int = 20) -> Iterator[dict[str, object]]:
     problem = Problem.simulated(replace(PRESETS["blades"], rows=10_500_000))
     panel = atlas.pack(problem)
     ours, rate = atlas.solve(problem, panel, rank, SWEEPS), peak.sgemm_rate()
-    achieved = peak.sweep_operations(panel.census.series, problem.shape[2], rank) / seconds_a_sweep(ours)
+    achieved = peak.sweep_operations(panel.stats.series, problem.shape[2], rank) / seconds_a_sweep(ours)
     yield {
         "rank": rank,
         "rows": len(problem.training.sales),

@@ -2,7 +2,7 @@
 
 import time
 
-from atlas_spark.factorization.descent import Factorization, Objective, Schedule, descend
+from atlas_spark.atlas.factorization.descent import Factorization, Objective, SweepSchedule, descend
 from atlas_spark.panel.panel import Panel
 from benchmarks.panels import packed
 from benchmarks.solvers.problem import RIDGE, Problem, Progress
@@ -18,5 +18,5 @@ def solve(problem: Problem, panel: Panel, rank: int, sweeps: int) -> list[Progre
     def keep(fit: Factorization) -> None:
         steps.append((time.perf_counter() - started, fit.factors))
 
-    descend(panel, Objective(rank, RIDGE), Schedule(tolerance=0, max_sweeps=sweeps), on_sweep=keep)
+    descend(panel, Objective(rank, RIDGE), SweepSchedule(tolerance=0, max_sweeps=sweeps), on_sweep=keep)
     return [Progress(at, problem.rmse([f.stores, f.products, f.scale * f.weeks])) for at, f in steps]

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from atlas_spark.factorization.equations import width
+from atlas_spark.atlas.factorization.equations import width
 
 
 def sgemm_rate(size: int = 2000, repeats: int = 10) -> float:

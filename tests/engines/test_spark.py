@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from atlas_spark.atlas.factorization import sweep
 from atlas_spark.engines import payload
 from atlas_spark.engines.spark import SparkEngine
-from atlas_spark.factorization import sweep
 from tests.sales import fit, in_order, priced_sales, regions
 
 

@@ -11,7 +11,7 @@ import yaml
 from databricks.bundles.jobs import Job
 
 from atlas_spark import GuardError
-from atlas_spark.cli.parser import parse
+from atlas_spark.cli.arguments import parse
 from atlas_spark.engines.session import QUICK_START, delta_conf
 from tests.outputs import QUICK, as_csv, table
 from tests.sales import flags, regions, steady_sales

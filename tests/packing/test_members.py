@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from atlas_spark import InputError
-from atlas_spark.journal import Journal
+from atlas_spark.progress import ProgressLog
 from tests.sales import fit, forecasts, packed, regions, steady_sales
 
 
@@ -69,10 +69,10 @@ def test_regions_come_from_distance():
 
 
 def test_a_listed_id_of_another_type_is_ignored_with_a_warning():
-    sales, journal = steady_sales(stores=1).assign(store=1), Journal()
-    axis = packed(sales, pd.DataFrame({"store": ["1", "2", "02", "x"]}), journal=journal).axes.stores
+    sales, progress = steady_sales(stores=1).assign(store=1), ProgressLog()
+    axis = packed(sales, pd.DataFrame({"store": ["1", "2", "02", "x"]}), progress=progress).axes.stores
     assert axis.ids.to_pylist() == [1, 2]
-    assert '2 stores ("02", "x")' in journal.warnings[0]
+    assert '2 stores ("02", "x")' in progress.warnings[0]
 
 
 @pytest.mark.parametrize("model", ["atlas", "auto"])

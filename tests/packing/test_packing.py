@@ -5,11 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from atlas_spark import InputError, limits
-from atlas_spark.journal import Journal
 from atlas_spark.packing import slabs
-from atlas_spark.packing.layout import BLOCK_VALUES, Splits, lay_out
+from atlas_spark.packing.block_layout import BLOCK_VALUES, Splits, lay_out
 from atlas_spark.panel import block
 from atlas_spark.panel.sampling import as_series, sample
+from atlas_spark.progress import ProgressLog
 from tests.sales import packed, panel_of, regions, steady_sales
 
 
@@ -62,10 +62,13 @@ def test_many_slabs_pack_as_one(monkeypatch):
 
 
 def test_receipts_add_up_and_are_counted():
-    sales, journal = pd.DataFrame({"store": 1, "product": 1, "week": [1, 1, 1, 2], "sales": [1, 2, 4, 8]}), Journal()
-    cells = unpacked(panel_of(sales.assign(price=[1, 2, 6, 5]), covariates="price", journal=journal))
+    sales, progress = (
+        pd.DataFrame({"store": 1, "product": 1, "week": [1, 1, 1, 2], "sales": [1, 2, 4, 8]}),
+        ProgressLog(),
+    )
+    cells = unpacked(panel_of(sales.assign(price=[1, 2, 6, 5]), covariates="price", progress=progress))
     assert cells.to_numpy().tolist() == [[7, 3], [8, 5]]
-    assert "4 rows were added up into 2 cells" in journal.warnings[0]
+    assert "4 rows were added up into 2 cells" in progress.warnings[0]
 
 
 def test_an_empty_sales_cell_is_an_absent_row():
@@ -79,9 +82,9 @@ def test_zeros_count_from_a_pairs_first_row():
 
 
 def test_gaps_without_zeros_warn_that_forecasts_mean_if_it_sells():
-    sales, journal, of_zeros = steady_sales().sample(frac=0.5, random_state=0), Journal(), Journal()
-    packed(sales, journal=journal), packed(sales, journal=of_zeros, absent="zero")
-    assert any('"if it sells"' in text and "--absent zero" in text for text in journal.warnings)
+    sales, progress, of_zeros = steady_sales().sample(frac=0.5, random_state=0), ProgressLog(), ProgressLog()
+    packed(sales, progress=progress), packed(sales, progress=of_zeros, absent="zero")
+    assert any('"if it sells"' in text and "--absent zero" in text for text in progress.warnings)
     assert not of_zeros.warnings
 
 
@@ -99,11 +102,11 @@ def test_a_stray_row_is_named_or_skipped(column, value, named):
     sales = pd.concat([clean, clean.iloc[[45]].assign(**{column: value})])
     with pytest.raises(InputError, match=f"store s00, product p01.*{named}.*--bad-rows skip"):
         packed(sales)
-    journal = Journal()
+    progress = ProgressLog()
     pd.testing.assert_frame_equal(
-        unpacked(panel_of(sales, bad_rows="skip", journal=journal)), unpacked(panel_of(clean))
+        unpacked(panel_of(sales, bad_rows="skip", progress=progress)), unpacked(panel_of(clean))
     )
-    assert "left out" in journal.warnings[0]
+    assert "left out" in progress.warnings[0]
 
 
 def test_as_of_hides_later_rows():

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from atlas_spark import InputError
-from atlas_spark.journal import Journal
 from atlas_spark.packing.periods import even_times, infer_calendar, number_labels
 from atlas_spark.panel.sampling import as_series
+from atlas_spark.progress import ProgressLog
 from tests.sales import forecasts, panel_of
 
 STEPS = {
@@ -70,9 +70,9 @@ def test_local_midnights_continue_across_a_clock_change():
 
 @pytest.mark.parametrize("model", ["atlas", "auto"])
 def test_an_unfinished_week_is_left_out_and_never_reads_as_a_slump(model):
-    sales, journal = one_series(pd.date_range("2021-01-06", "2021-06-01"), 10.0), Journal()  # Wednesday to Tuesday
-    assert set(as_series(panel_of(sales, freq="W", journal=journal)).sales[0]) == {70}
-    assert [text.split(",")[0] for text in journal.warnings[:2]] == ["The first week", "The last week"]
+    sales, progress = one_series(pd.date_range("2021-01-06", "2021-06-01"), 10.0), ProgressLog()  # Wednesday to Tuesday
+    assert set(as_series(panel_of(sales, freq="W", progress=progress)).sales[0]) == {70}
+    assert [text.split(",")[0] for text in progress.warnings[:2]] == ["The first week", "The last week"]
     result = forecasts(sales, freq="W", model=model)
     assert result["week"][0] == pd.Timestamp("2021-05-31")
     np.testing.assert_allclose(result["forecast"], 70, rtol=0.1)
@@ -89,9 +89,9 @@ def test_days_add_up_to_months():
 
 
 def test_an_absent_week_stays_on_the_calendar():
-    weeks, journal = pd.date_range("2021-01-01", periods=6, freq="7D"), Journal()
-    assert as_series(panel_of(one_series(weeks.delete(2)), journal=journal)).seen.tolist() == [[1, 1, 0, 1, 1, 1]]
-    assert "2021-01-15" in journal.warnings[0]
+    weeks, progress = pd.date_range("2021-01-01", periods=6, freq="7D"), ProgressLog()
+    assert as_series(panel_of(one_series(weeks.delete(2)), progress=progress)).seen.tolist() == [[1, 1, 0, 1, 1, 1]]
+    assert "2021-01-15" in progress.warnings[0]
 
 
 def test_one_date_off_the_weekly_grid_is_not_taken_for_daily_sales():

@@ -2,13 +2,13 @@ from datetime import date
 
 import pytest
 
-from atlas_spark.reading import Column, ReadOptions, read_table
+from atlas_spark.reading import InputColumn, ReadOptions, read_table
 
 SALES = (
-    Column("store", "id", "--store-col"),
-    Column("product", "id", "--product-col"),
-    Column("week", "time", "--time-col"),
-    Column("sales", "number", "--target-col"),
+    InputColumn("store", "id", "--store-col"),
+    InputColumn("product", "id", "--product-col"),
+    InputColumn("week", "time", "--time-col"),
+    InputColumn("sales", "number", "--target-col"),
 )
 
 
@@ -53,7 +53,7 @@ def read_column(read, write):
 
     def read_column(kind, cells, **options):
         path = write("row;value\n" + "".join(f"{row};{cell}\n" for row, cell in enumerate(cells)))
-        return read(path, [Column("value", kind, "--value-col")], **options).rows["value"].to_pylist()
+        return read(path, [InputColumn("value", kind, "--value-col")], **options).rows["value"].to_pylist()
 
     return read_column
 

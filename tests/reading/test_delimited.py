@@ -9,8 +9,9 @@ from datetime import date
 
 import pytest
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError, SettingsError
-from atlas_spark.reading import Column, ReadOptions, limits, open_table
+from atlas_spark.reading import InputColumn, ReadOptions, open_table
 
 HEADER = "store,product,week,sales\n"
 
@@ -78,9 +79,9 @@ def test_findings_are_told_in_plain_words(read, write):
 
 def test_names_match_whatever_the_case_and_spacing(read, write):
     columns = [
-        Column("store", "id", "--store-col"),
-        Column("weekly_sales", "number", "--target-col"),
-        Column("region", "label", "--region-col", required=False),
+        InputColumn("store", "id", "--store-col"),
+        InputColumn("weekly_sales", "number", "--target-col"),
+        InputColumn("region", "label", "--region-col", required=False),
     ]
     table = read(write(" STORE ,Weekly Sales\n1,2\n"), columns)
     assert table.rows.to_pydict() == {"store": ["1"], "weekly_sales": [2.0]}
@@ -89,14 +90,14 @@ def test_names_match_whatever_the_case_and_spacing(read, write):
 
 def test_names_that_look_alike_need_an_exact_spelling(read, write):
     path = write("Sales,SALES\n1,2\n")
-    assert read(path, [Column("SALES", "number", "--target-col")]).rows.to_pydict() == {"SALES": [2.0]}
+    assert read(path, [InputColumn("SALES", "number", "--target-col")]).rows.to_pydict() == {"SALES": [2.0]}
     with pytest.raises(InputError, match=r'2 columns that could be "sales".*--target-col'):
-        read(path, [Column("sales", "number", "--target-col")])
+        read(path, [InputColumn("sales", "number", "--target-col")])
 
 
 def test_other_columns_come_along_as_numbers_or_text(read, write):
     path = write("product,Size ,brand,code\n1,1.5,Acme,12\n2,NA,,1x\n3,2,NA,13\n")
-    assert read(path, [Column("product", "id", "--product-col")], other_columns=True).rows.to_pydict() == {
+    assert read(path, [InputColumn("product", "id", "--product-col")], other_columns=True).rows.to_pydict() == {
         "product": ["1", "2", "3"],
         "Size": [1.5, None, 2.0],
         "brand": ["Acme", None, "NA"],
@@ -136,13 +137,13 @@ def test_id_with_a_damaged_byte_is_a_bad_row(read, write, clean_text):
 
 
 def test_given_separator_and_header_row_are_used(read, write):
-    columns = [Column("store", "id", "--store-col")]
+    columns = [InputColumn("store", "id", "--store-col")]
     path = write("store:note\nstore:size\n7:1\n")
     assert read(path, columns, separator=":", header_row=2).rows.to_pydict() == {"store": ["7"]}
 
 
 def test_settings_for_the_sales_file_do_not_spoil_a_tidy_store_file(read, write):
-    columns = [Column("store", "id", "--store-col"), Column("size", "any", "--covariates")]
+    columns = [InputColumn("store", "id", "--store-col"), InputColumn("size", "any", "--covariates")]
     table = read(
         write("store,size\né,1.5\n2,2\n"), columns, separator=";", header_row=3, decimal=",", encoding="cp1251"
     )
@@ -276,7 +277,7 @@ def test_packed_bomb_is_refused(read, write, monkeypatch):
 def test_reading_a_file_imports_no_spark(write, clean_text):
     script = (
         "import sys; from atlas_spark.reading import *; "
-        "table = read_table(sys.argv[1], [Column('sales', 'number', '')], ReadOptions(), None); "
+        "table = read_table(sys.argv[1], [InputColumn('sales', 'number', '')], ReadOptions(), None); "
         "print(table.rows.num_rows, 'pyspark' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script, write(clean_text)]).split() == [b"3", b"False"]

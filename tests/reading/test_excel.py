@@ -3,8 +3,9 @@ from datetime import date, datetime
 import pytest
 import xlsxwriter
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import Column, limits
+from atlas_spark.reading import InputColumn
 
 HEADER = ["Store", "Product", "Week", "Sales"]
 
@@ -42,7 +43,7 @@ def test_long_codes_keep_their_digits_and_true_numbers_their_value(read, workboo
 
 
 def test_zips_stay_numbers_or_text(read, workbook):
-    columns = [Column("zip", "label", "--region-col")]
+    columns = [InputColumn("zip", "label", "--region-col")]
     assert read(workbook(Data=[["zip"], [2134]]), columns).rows["zip"].to_pylist() == [2134]
     assert read(workbook(Data=[["zip"], ["02134"], [60305]]), columns).rows["zip"].to_pylist() == ["02134", "60305"]
 
@@ -63,7 +64,10 @@ def test_two_fitting_sheets_need_the_setting(read, workbook):
 
 def test_store_table_is_found_beside_the_sales(read, workbook):
     path = workbook(Sales=[HEADER, [1, 1, 1, 1]], Stores=[["store", "region"], [1, "NA"]])
-    columns = [Column("store", "id", "--store-col"), Column("region", "label", "--region-col", required=False)]
+    columns = [
+        InputColumn("store", "id", "--store-col"),
+        InputColumn("region", "label", "--region-col", required=False),
+    ]
     assert read(path, columns).rows.to_pydict() == {"store": ["1"], "region": ["NA"]}
 
 

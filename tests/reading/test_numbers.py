@@ -1,7 +1,7 @@
 import pytest
 
 from atlas_spark.errors import InputError
-from atlas_spark.reading import Column
+from atlas_spark.reading import InputColumn
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_mark_that_reads_both_ways_needs_the_setting(read_column, mark, values):
 
 @pytest.mark.parametrize(("text", "sales"), [("sales;price\n1.234;2,5\n", 1234), ("sales,price\n1.234,2\n", 1.234)])
 def test_rest_of_the_file_can_settle_the_mark(read, write, text, sales):
-    columns = [Column("sales", "number", "--target-col"), Column("price", "any", "--covariates")]
+    columns = [InputColumn("sales", "number", "--target-col"), InputColumn("price", "any", "--covariates")]
     assert read(write(text), columns).rows["sales"].to_pylist() == [sales]
 
 

@@ -6,8 +6,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import Column, ReadOptions, limits, open_table, read_table
+from atlas_spark.reading import InputColumn, ReadOptions, open_table, read_table
 
 HEADER = "store,product,week,sales\n"
 
@@ -161,9 +162,9 @@ def test_dates_that_the_first_rows_leave_open_are_settled_by_the_rest(read_by_sp
 @pytest.mark.usefixtures("all_files_are_large")
 def test_what_the_first_rows_do_not_show_is_not_guessed(read_by_spark, write):
     path = write("sales;promotion\n" + "1;\n" * 150 + "2;coupon\n" * 150 + "1.234;\n")
-    assert read_by_spark(path, [Column("promotion", "any", "--covariates")]).rows["promotion"].null_count == 151
+    assert read_by_spark(path, [InputColumn("promotion", "any", "--covariates")]).rows["promotion"].null_count == 151
     with pytest.raises(InputError, match=r'"1\.234" in column "sales".*--decimal'):
-        read_by_spark(path, [Column("sales", "number", "--target-col")])
+        read_by_spark(path, [InputColumn("sales", "number", "--target-col")])
 
 
 @pytest.mark.usefixtures("all_files_are_large")
@@ -203,4 +204,4 @@ def test_large_parquet_saved_by_pandas(read_by_spark, tuples, tmp_path, session_
 def test_side_table_past_the_row_limit_is_refused(spark, read_by_spark, monkeypatch):
     monkeypatch.setattr(limits, "MAX_TABLE_ROWS", 5)
     with pytest.raises(InputError, match="more than 5 rows"):
-        read_by_spark(spark.range(10**9), [Column("id", "id", "--store-col")])
+        read_by_spark(spark.range(10**9), [InputColumn("id", "id", "--store-col")])

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from atlas_spark.errors import InputError
-from atlas_spark.reading import BadRows, Column, ReadOptions, id_text, open_table
+from atlas_spark.reading import BadRows, InputColumn, ReadOptions, id_text, open_table
 
 NAMES = ["store", "product", "week", "sales"]
 
@@ -34,7 +34,7 @@ def test_parquet_saved_by_pandas_reads_as_the_clean_file(read, tuples, clean_row
 
 def test_ids_that_pandas_saved_as_a_range_are_found(read, tmp_path):
     pd.DataFrame({"size": [5, 6]}, pd.RangeIndex(1, 3, name="store")).to_parquet(tmp_path / "stores.parquet")
-    table = read(tmp_path / "stores.parquet", [Column("store", "id", "--store-col")])
+    table = read(tmp_path / "stores.parquet", [InputColumn("store", "id", "--store-col")])
     assert table.rows["store"].to_pylist() == [1, 2]
 
 
@@ -58,7 +58,7 @@ def test_parquet_bomb_is_refused(read, tmp_path):
     stores = pa.DictionaryArray.from_arrays(np.zeros(100_000, np.int32), ["x" * 100_000])
     pq.write_table(pa.table({"store": stores}), tmp_path / "a.parquet", store_schema=False, write_statistics=False)
     with pytest.raises(InputError, match="unpacks to more than 2,000 MB"):
-        read(tmp_path / "a.parquet", [Column("store", "id", "--store-col")])
+        read(tmp_path / "a.parquet", [InputColumn("store", "id", "--store-col")])
 
 
 def test_truncated_parquet_is_refused(read, write):

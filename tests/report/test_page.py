@@ -21,10 +21,10 @@ from tests.sales import fit, long_frame, priced_sales, regions, steady_sales, st
 
 
 def findings_of(model, metrics=None, **backtest_settings):
-    fitted, digest = model._whole.fitted, model._whole.digest
+    fitted, recent_history = model._saved.fitted, model._saved.recent_history
     totals, pairs = (pa.Table.from_pandas(frame) for frame in (model.totals(), model.predict()))
-    shown = {level: totals_timelines(fitted, digest, level, totals) for level in digest.members}
-    shown["pair"] = timelines(fitted, digest, "pair", pairs)
+    shown = {level: totals_timelines(fitted, recent_history, level, totals) for level in recent_history.members}
+    shown["pair"] = timelines(fitted, recent_history, "pair", pairs)
     run = RunRecord("run", {"rank": 2}, {}, model.warnings)
     scores = None if metrics is None else Scores(replace(run, settings=run.settings | backtest_settings), metrics)
     return Findings(run, fitted, shown, {level: len(held) for level, held in shown.items()}, scores)
@@ -100,17 +100,17 @@ def test_a_long_horizon_leaves_room_for_fewer_series_and_the_page_says_so(model)
     rng, findings, (periods, horizon) = np.random.default_rng(0), findings_of(model), (400, 56)
     fitted = replace(findings.fitted, settings=findings.fitted.settings | {"horizon": horizon})
     sizes = {"chain": 1, "region": 256, "product_group": 8, "store": 1535, "product": 2000, "pair": 1100}
-    digest = model._whole.digest
+    recent_history = model._saved.recent_history
     moves = rng.normal(size=1100)
-    digest = replace(
-        digest,
+    recent_history = replace(
+        recent_history,
         members={level: np.arange(size) for level, size in sizes.items()},
         sales={level: rng.uniform(1e8, 9e8, (size, periods)) for level, size in sizes.items()},
-        notable=replace(digest.notable, expected=moves, recent=0 * moves),
+        notable=replace(recent_history.notable, expected=moves, recent=0 * moves),
     )
-    kept = within_room(digest, fitted)
+    kept = within_room(recent_history, fitted)
     assert set(np.argsort(moves)[[*range(MOVERS), *range(-MOVERS, 0)]]) <= set(kept.members["pair"])
-    assert digest.sales["store"].sum(axis=1).argmax() in kept.members["store"]
+    assert recent_history.sales["store"].sum(axis=1).argmax() in kept.members["store"]
 
     def timeline(level, history):
         ahead = {"forecast": history[:horizon], "ends": np.tile(history[:horizon], (2, 2, 1))}

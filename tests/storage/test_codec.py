@@ -9,7 +9,7 @@ import pytest
 from atlas_spark import OutputError
 from atlas_spark.panel.axis import Axis, Covariances
 from atlas_spark.storage import codec
-from atlas_spark.storage.run_ids import is_abandoned, new_run_id
+from atlas_spark.storage.runs import is_abandoned, new_run_id
 
 
 def archive(document):
@@ -31,8 +31,8 @@ def test_values_come_back_whole():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(OutputError, match=r"format 2.*Upgrade"):
-        codec.decode(archive({"format": 2, "value": None}))
+    with pytest.raises(OutputError, match=r"format 3.*Upgrade"):
+        codec.decode(archive({"format": 3, "value": None}))
 
 
 @pytest.mark.parametrize(

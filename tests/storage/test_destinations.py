@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from atlas_spark import AtlasModel, OutputError
-from atlas_spark.packing.scanning import scan
+from atlas_spark.packing.slabs import scan
 from atlas_spark.storage import destination
 from tests.outputs import as_csv, run, table
 from tests.sales import fit, in_order, steady_sales
@@ -73,7 +73,7 @@ def test_a_model_saved_from_python_loads_and_a_newer_format_is_refused(spark, tm
     np.testing.assert_array_equal(
         in_order(AtlasModel.load(tmp_path / "now").predict(pairs="all"))["forecast"], expected
     )
-    monkeypatch.setattr(destination, "FORMAT_VERSION", 2)
+    monkeypatch.setattr(destination, "FORMAT_VERSION", 3)
     model.save(tmp_path / "future")
-    with pytest.raises(OutputError, match=r"format 2.*Upgrade"):
+    with pytest.raises(OutputError, match=r"format 3.*Upgrade"):
         AtlasModel.load(tmp_path / "future")

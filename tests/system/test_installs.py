@@ -24,12 +24,12 @@ DATABRICKS_15_4 = {
     "charset-normalizer": "2.0.4",
 }
 MAIN_TESTS = [
-    "context",
+    "atlas/covariates",
+    "atlas/factorization",
     "engines",
     "evaluation",
-    "factorization",
+    "forecasting",
     "packing",
-    "prediction",
     "reading",
     "settings",
     "storage",

@@ -1,0 +1,31 @@
+"""Estimated effects, as the `effects` table reports them."""
+
+from typing import Literal
+
+import numpy as np
+from scipy.special import stdtr
+
+from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.tags import stored
+
+COMMON = -1
+# A coefficient is sales for each unit of the covariate. An elasticity is percent of sales for each percent.
+Kind = Literal["coefficient", "own_elasticity", "cross_elasticity"]
+
+
+@stored("effects")
+class Effects:
+    """One covariate's effect of one kind, for some products."""
+
+    covariate: str
+    kind: Kind
+    products: IntArray  # (n,) positions on the product axis, or COMMON for the effect that all share
+    estimates: FloatArray  # (n,)
+    standard_errors: FloatArray  # (n,)
+    freedom: FloatArray  # (n,) degrees of it
+
+    @property
+    def p_values(self) -> FloatArray:
+        t = np.abs(self.estimates) / np.maximum(self.standard_errors, 1e-300)
+        values: FloatArray = 2 * stdtr(np.maximum(self.freedom, 1), -t)
+        return values

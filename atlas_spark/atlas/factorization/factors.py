@@ -1,0 +1,89 @@
+"""The three factor matrices, and where a fit starts from."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.panel.axis import hashed_noise
+from atlas_spark.panel.panel import Axes
+from atlas_spark.tags import stored
+
+_NEW_COLUMN_SIZE = 0.1  # beside learnt columns, which a large new one would wreck
+
+
+@stored("factors")
+class Factors:
+    """A store, product or week without rows has a row of zeros."""
+
+    stores: FloatArray  # (stores, rank)
+    products: FloatArray  # (products, rank)
+    weeks: FloatArray  # (periods, rank)
+    scale: float = 1.0  # the factors fit sales / scale
+
+    @property
+    def rank(self) -> int:
+        return int(self.weeks.shape[1])
+
+    def fitted(self, stores: IntArray, products: IntArray, weeks: FloatArray | None = None) -> FloatArray:
+        """(series, periods) in the units of sales: for the history, or for other week factors."""
+        weeks = self.weeks if weeks is None else weeks
+        loadings = (self.stores[stores] * self.products[products]).astype(np.float32)
+        return loadings @ (self.scale * weeks.T).astype(np.float32)
+
+
+def random_start(axes: Axes, rank: int, seed: int) -> Factors:
+    """The first column is flat, to take up the level of sales at once. Lower ranks get the same first columns."""
+    noises = (
+        axes.stores.noise(rank, seed + 1),
+        axes.products.noise(rank, seed + 2),
+        hashed_noise(np.arange(axes.calendar.periods), rank, seed + 3),
+    )
+    stores, products, weeks = (np.column_stack([np.ones(len(noise)), ndtri(noise[:, 1:])]) for noise in noises)
+    return Factors(stores, products, weeks)
+
+
+def warm_start(earlier: Factors, axes: Axes, rank: int, seed: int) -> Factors:
+    """Continue from factors on the same stores and products, for any rank and any length of history."""
+    fresh = random_start(axes, rank, seed)
+    weeks: FloatArray = np.zeros((axes.calendar.periods, earlier.rank))
+    weeks[: len(earlier.weeks)] = earlier.weeks[: len(weeks)]
+    if axes.calendar.periods > len(earlier.weeks):
+        weeks[len(earlier.weeks) :] = earlier.weeks[-1]
+    learnt = earlier.stores, earlier.products, weeks
+    strongest = np.argsort(-np.prod([np.linalg.norm(matrix, axis=0) for matrix in learnt], axis=0))[:rank]
+    stores, products, weeks = (
+        _completed(matrix[:, np.sort(strongest)], noise)
+        for matrix, noise in zip(learnt, (fresh.stores, fresh.products, fresh.weeks), strict=True)
+    )
+    return Factors(stores, products, weeks, earlier.scale)
+
+
+def carried_over(earlier: Factors, old: Axes, new: Axes) -> Factors | None:
+    """Move factors to other axes by id and date. None if the calendars do not meet."""
+    offset = new.calendar.offset_from(old.calendar)
+    if offset is None or not -new.calendar.periods < offset < len(earlier.weeks):
+        return None
+    periods = np.arange(offset, min(len(earlier.weeks), offset + new.calendar.periods))
+    return Factors(
+        _rows(earlier.stores, old.stores.locate(new.stores.texts)),
+        _rows(earlier.products, old.products.locate(new.products.texts)),
+        _rows(earlier.weeks, periods),
+        earlier.scale,
+    )
+
+
+def _rows(matrix: FloatArray, positions: IntArray) -> FloatArray:
+    return np.where(positions[:, None] >= 0, matrix[np.maximum(positions, 0)], 0.0)
+
+
+def _completed(learnt: FloatArray, noise: FloatArray) -> FloatArray:
+    """Give rows of zeros the mean row, and add columns of noise up to the rank of `noise`."""
+    known = np.any(learnt, axis=1)
+    if not known.any():
+        return noise
+    filled = np.where(known[:, None], learnt, learnt[known].mean(axis=0))
+    size = _NEW_COLUMN_SIZE * np.sqrt(np.mean(learnt[known] ** 2))
+    alive = np.linalg.norm(filled, axis=0) > 1e-3 * np.linalg.norm(filled)  # a ridge may have emptied some
+    columns: FloatArray = size * noise
+    columns[:, : len(alive)] = np.where(alive, filled, columns[:, : len(alive)])
+    return columns

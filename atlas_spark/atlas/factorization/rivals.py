@@ -1,0 +1,77 @@
+"""Which stores of a region look like rivals or allies, from how their residuals move together.
+
+Each store's standardised residuals are added into a few buckets of products, with a random sign for each product.
+That keeps correlations between stores in expectation, and brings the driver a size that ignores the row count.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from atlas_spark import limits
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into
+from atlas_spark.atlas.factorization.equations import Equations
+from atlas_spark.atlas.factorization.factors import Factors
+from atlas_spark.panel.axis import Covariances, members_by_group
+from atlas_spark.panel.block import Block
+from atlas_spark.panel.panel import Panel
+from atlas_spark.tags import stored
+
+_SKETCH_NUMBERS = 8_000_000
+_MOST_BUCKETS = 32
+_LEAST_SHRINKAGE = 0.05
+_CLEAR = 3.0  # standard errors; residuals are a little correlated in time, which the usual 2 would ignore
+
+
+@stored("rivals")
+class Rivals:
+    covariances: Covariances  # correlations of each region's pairs, shrunk to be positive definite
+    clear: BoolArray  # (pairs,) whether the correlation stands out from noise
+
+
+def find_rivals(panel: Panel, factors: Factors, seed: int) -> Rivals:
+    stores, products, periods = panel.axes.shape
+    groups = members_by_group(np.where(panel.stats.store_rows > 0, panel.axes.stores.groups, -1))
+    pairs = [_pairs(np.zeros(0, int), np.zeros((0, 0)))]
+    if groups:
+        count = int(np.clip(_SKETCH_NUMBERS // (stores * periods), 1, min(products, _MOST_BUCKETS)))
+        signs = np.sign(panel.axes.products.noise(1, seed)[:, 0] - 0.5).astype(np.float32)
+        sketch = panel.blocks.total(partial(_sketch, factors, signs, count))
+        everyone = sketch.sums.sum(axis=0)
+        for _, members in groups:
+            if len(members) <= limits.GROUP:
+                own = sketch.sums[np.searchsorted(sketch.members, members)].astype(np.float64)
+                outside = everyone - own.sum(axis=0) if len(members) < len(sketch.members) else None
+                pairs.append(_pairs(members, _apart_from(own, outside)))
+    first, second, values, clear = (np.concatenate(column) for column in zip(*pairs, strict=True))
+    return Rivals(Covariances(first, second, values), clear)
+
+
+def _sketch(factors: Factors, signs: FloatArray, buckets: int, block: Block) -> Equations:
+    stores, periods = block.stores, len(factors.weeks)
+    sums = np.zeros((len(stores) * buckets, periods), np.float32)
+    for series in block:
+        residuals = (series.sales - factors.fitted(series.stores, series.products)) * series.seen
+        residuals /= np.float32(factors.scale)
+        spread = np.sqrt(np.einsum("st,st->s", residuals, residuals) / series.seen.sum(axis=1))
+        residuals *= (signs[series.products] / np.maximum(spread, 1e-9))[:, None]
+        add_into(sums, np.searchsorted(stores, series.stores) * buckets + series.products % buckets, residuals)
+    return Equations(stores, sums.reshape(len(stores), buckets * periods))
+
+
+def _apart_from(own: FloatArray, outside: FloatArray | None) -> FloatArray:
+    """Take out what the rest of the chain shares, such as a national promotion, which is no alliance."""
+    if outside is None or not outside.any():
+        return own
+    return own - np.outer(own @ outside / (outside @ outside), outside)
+
+
+def _pairs(members: IntArray, residuals: FloatArray) -> tuple[IntArray, IntArray, FloatArray, BoolArray]:
+    unit = residuals / np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-30)
+    first, second = np.triu_indices(len(members), 1)
+    correlations = (unit @ unit.T)[first, second]
+    variances = (unit**2 @ unit.T**2)[first, second]
+    # Towards no correlation, by the share of the estimates that is noise.
+    shrinkage = np.clip(variances.sum() / max(np.sum(correlations**2), 1e-30), _LEAST_SHRINKAGE, 1)
+    clear = np.abs(correlations) > _CLEAR * np.sqrt(variances)
+    return members[first], members[second], (1 - shrinkage) * correlations, clear

@@ -1,0 +1,111 @@
+"""Choose the rank, the ridge and the penalties by a validation error, one at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from atlas_spark import limits
+from atlas_spark.atlas.factorization.descent import Objective
+from atlas_spark.atlas.factorization.factors import Factors
+from atlas_spark.panel.axis import members_by_group
+from atlas_spark.panel.panel import Panel
+from atlas_spark.settings import ModelSettings
+from atlas_spark.tags import stored
+
+RANKS = (4, 8, 16, 32, 64)
+RIDGES = (3.0, 0.5, 20.0)
+WEIGHTS = (1.0, 10.0)
+RIVALRIES = (0.5, -0.5)
+_GAIN = 0.002  # a change must lower the error by this share: less is noise
+_LARGEST_TUNED_GROUP = 1000  # the penalty of a larger one costs more than the rest of a sweep
+
+# (objective, factors to start from) -> (validation error, the fitted factors)
+Evaluate = Callable[[Objective, Factors | None], tuple[float, Factors]]
+
+
+@stored("search_candidate")
+class Candidate:
+    objective: Objective
+    error: float
+
+
+def first_objective(settings: ModelSettings, panel: Panel) -> Objective:
+    """What the user set, and a plain choice for the rest."""
+    axes = panel.axes
+    aimed = settings.estimate_covariance or settings.rivalry is not None or axes.stores.covariances
+    products_aimed = settings.product_rivalry is not None or axes.products.covariances
+    return Objective(
+        rank=min(settings.rank or RANKS[0], highest_rank(panel)),
+        ridge=settings.ridge or RIDGES[0],
+        competition=_or(settings.competition, WEIGHTS[0] if aimed else 0.0),
+        rivalry=_or(settings.rivalry, 0.0 if axes.stores.covariances else RIVALRIES[0]),
+        product_competition=_or(settings.product_competition, WEIGHTS[0] if products_aimed else 0.0),
+        product_rivalry=_or(settings.product_rivalry, 0.0 if axes.products.covariances else RIVALRIES[0]),
+        estimate_covariance=settings.estimate_covariance,
+    )
+
+
+def highest_rank(panel: Panel) -> int:
+    """Any tensor of this shape is fitted exactly at the product of its two shorter sides."""
+    stats = panel.stats
+    sides = sorted(int(np.count_nonzero(rows)) for rows in (stats.store_rows, stats.product_rows, stats.period_rows))
+    return min(sides[0] * sides[1], stats.series, limits.RANK)
+
+
+def search_hyperparameters(
+    settings: ModelSettings, panel: Panel, evaluate: Evaluate, ranks: tuple[int, ...] = RANKS
+) -> tuple[Candidate, Factors, tuple[Candidate, ...]]:
+    """The best candidate, its factors, and all that were tried. Each fit starts from the best so far."""
+    first = first_objective(settings, panel)
+    path = _Path(evaluate, first if settings.rank else replace(first, rank=min(ranks[0], highest_rank(panel))))
+    if settings.rank is None:
+        misses = 0
+        for rank in ranks[1:]:
+            if misses < 2 and rank <= highest_rank(panel):
+                misses = 0 if path.attempt(rank=rank) else misses + 1
+    if settings.ridge is None:
+        any(path.attempt(ridge=ridge) for ridge in RIDGES[1:])
+    axes = panel.axes
+    for prefix, axis in (("", axes.stores), ("product_", axes.products)):
+        sizes = [len(members) for _, members in members_by_group(axis.groups)]
+        if sizes and max(sizes) <= _LARGEST_TUNED_GROUP:
+            targeted = axis.covariances is not None or (settings.estimate_covariance and not prefix)
+            _tune_penalty(path, settings, f"{prefix}competition", f"{prefix}rivalry", targeted)
+    return path.best, path.factors, tuple(path.tried)
+
+
+class _Path:
+    def __init__(self, evaluate: Evaluate, first: Objective) -> None:
+        self._evaluate = evaluate
+        error, self.factors = evaluate(first, None)
+        self.best = Candidate(first, error)
+        self.tried = [self.best]
+
+    def attempt(self, **changes: Any) -> bool:
+        """Try the best so far with these changes, and say whether that was better."""
+        objective = replace(self.best.objective, **changes)
+        if any(objective == candidate.objective for candidate in self.tried):
+            return False
+        error, factors = self._evaluate(objective, self.factors)
+        self.tried.append(Candidate(objective, error))
+        if better := error < (1 - _GAIN) * self.best.error:
+            self.best, self.factors = self.tried[-1], factors
+        return better
+
+
+def _tune_penalty(path: _Path, settings: ModelSettings, weight: str, rivalry: str, targeted: bool) -> None:
+    set_weight, set_rivalry = getattr(settings, weight), getattr(settings, rivalry)
+    if set_weight == 0:
+        return
+    rivalries = RIVALRIES if set_rivalry is None and not targeted else (getattr(path.best.objective, rivalry),)
+    for target in rivalries:
+        path.attempt(**{weight: set_weight or WEIGHTS[0], rivalry: target})
+    if set_weight is None and getattr(path.best.objective, weight):
+        for other in (*WEIGHTS[1:], 0.0):
+            path.attempt(**{weight: other})
+
+
+def _or(given: float | None, otherwise: float) -> float:
+    return otherwise if given is None else given

@@ -1,0 +1,40 @@
+"""SARIMA's one-step errors on a series without gaps, as fast linear filters. `sarima.py` has the formulas."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from atlas_spark.arrays import FloatArray
+from atlas_spark.atlas.temporal.sarima import SeriesModel
+
+
+def errors(series: FloatArray, model: SeriesModel, season: int) -> FloatArray:
+    """(weeks,) to the errors from the model's first week on."""
+    adjusted = seasonal_filter(series - model.mean, model.seasonal_ar, model.seasonal_ma, season)
+    return short_filter(adjusted[model.first_week(season) :] - model.level, model.ar, model.ma)
+
+
+def error_change(step: FloatArray, model: SeriesModel, season: int) -> FloatArray:
+    """A @ step, where A is the Jacobian of `errors`."""
+    adjusted = seasonal_filter(step, model.seasonal_ar, model.seasonal_ma, season)
+    return short_filter(adjusted[model.first_week(season) :], model.ar, model.ma)
+
+
+def pulled_back(error: FloatArray, weeks: int, model: SeriesModel, season: int) -> FloatArray:
+    """A' @ error. The transpose of a causal filter is the same filter run backwards in time."""
+    backwards = np.zeros(weeks)
+    backwards[: len(error)] = short_filter(error[::-1], model.ar, model.ma)
+    return seasonal_filter(backwards, model.seasonal_ar, model.seasonal_ma, season)[::-1]
+
+
+def seasonal_filter(series: FloatArray, ar: float, ma: float, season: int) -> FloatArray:
+    filtered = series.copy()
+    filtered[season:] -= ar * series[:-season]
+    if ma:
+        seasons = np.resize(filtered, (-(-len(series) // season), season))  # the padding is cut off again
+        filtered = lfilter([1.0], [1.0, ma], seasons, axis=0).ravel()[: len(series)]
+    return filtered
+
+
+def short_filter(series: FloatArray, ar: tuple[float, ...], ma: float) -> FloatArray:
+    filtered: FloatArray = lfilter([1.0, *(-weight for weight in ar)], [1.0, ma], series)
+    return filtered

@@ -1,0 +1,42 @@
+"""The final estimate of a chosen SARIMA: exact maximum likelihood, by statsmodels.
+
+It runs on the series with its season filtered out, so the state has a few entries in place of a hundred.
+Unlike least squares, it treats gaps and the first weeks exactly.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+from atlas_spark.arrays import BoolArray, FloatArray
+from atlas_spark.atlas.temporal.forecaster import scorable
+from atlas_spark.atlas.temporal.sarima import SeriesModel
+from atlas_spark.atlas.temporal.sarima_filters import errors, seasonal_filter
+
+ITERATIONS = 8  # least squares has already come close
+TOLERATED_LOSS = 1.02  # times the squared one-step errors
+
+
+def by_likelihood(series: FloatArray, observed: BoolArray, season: int, start: SeriesModel) -> SeriesModel:
+    """Falls back on `start` when the estimate fails, or lands so near a unit root that it forecasts worse."""
+    order, first_week = start.order, start.first_week(season)
+    if not order.p + order.q:
+        return start
+    adjusted = seasonal_filter(series - start.mean, start.seasonal_ar, start.seasonal_ma, season)
+    standard = np.where(observed, adjusted - start.level, np.nan)[first_week:] / series.std()
+    stationary_ar = (np.cumsum(start.ar) - 1)[:-1] if order.d else start.ar
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it complains of the few iterations
+            likelihood = SARIMAX(standard, order=(order.p, order.d, order.q), concentrate_scale=True)
+            guess = [*stationary_ar, *[start.ma] * order.q]
+            found = likelihood.fit(guess, maxiter=ITERATIONS, pgtol=1e-3, disp=False, return_params=True)
+    except (ValueError, np.linalg.LinAlgError):
+        return start
+    polynomial = np.convolve([1, *-found[: order.p]], [1, -1] if order.d else [1])
+    model = replace(start, ar=tuple((-polynomial[1:]).tolist()), ma=float(found[-1]) if order.q else 0.0)
+    scored = scorable(observed)[first_week:]
+    before, after = (np.sum(errors(series, m, season)[scored] ** 2) for m in (start, model))
+    return model if after <= TOLERATED_LOSS * before else start

@@ -1,1 +1,0 @@
-"""A slice of the results as a file for a spreadsheet: `slices` chooses the rows, and `sheets` writes them."""

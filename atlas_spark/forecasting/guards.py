@@ -1,0 +1,71 @@
+"""Signs that an unattended run should not be trusted. Each warns, unless `fail_on` names it."""
+
+import datetime
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray
+from atlas_spark.errors import GuardError
+from atlas_spark.packing.periods import even_times
+from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel.statistics import PanelStatistics
+from atlas_spark.progress import ProgressLog
+from atlas_spark.settings import GuardSettings
+
+_USUAL_OF = 13  # comparable periods
+
+
+def guard_input(
+    calendar: Calendar,
+    stats: PanelStatistics,
+    as_of: datetime.date | int | None,
+    settings: GuardSettings,
+    progress: ProgressLog,
+) -> None:
+    last = calendar.periods - 1
+    now = _period_of(calendar, as_of)
+    if now is not None and now - last > settings.stale_after:
+        when = "today" if as_of is None else "--as-of"
+        problem = (
+            f"The sales are stale: they end at {calendar.label(last)}, {now - last:,} {calendar.noun}s before {when}."
+        )
+        _report("stale", problem, settings, progress)
+    rows = stats.period_rows - stats.period_filled
+    step = 7 if calendar.season == 7 else 1  # a Sunday is compared with Sundays
+    earlier = rows[last % step : last : step][-_USUAL_OF:]
+    if len(earlier) and rows[last] < settings.thin_below * np.median(earlier):
+        problem = (
+            f"The last {calendar.noun}, {calendar.label(last)}, has {rows[last]:,} rows where "
+            f"{np.median(earlier):,.0f} are usual. If it is still loading, leave it out with --as-of."
+        )
+        _report("thin", problem, settings, progress)
+
+
+def guard_forecast(
+    calendar: Calendar, stats: PanelStatistics, expected: FloatArray, settings: GuardSettings, progress: ProgressLog
+) -> None:
+    """`expected` is the chain's total for each period ahead. A peak that last year had too is no drift."""
+    sales = np.where(stats.period_rows > 0, stats.period_sales, np.nan)
+    year = calendar.year
+    stretches = [sales[-max(len(expected), 7 * (calendar.season == 7)) :], sales[-year:][: len(expected)]]
+    usual = [
+        float(np.nanmean(stretch)) for stretch in stretches[: 1 + (len(sales) >= year)] if np.isfinite(stretch).any()
+    ]
+    mean, beyond = float(expected.mean()), settings.drift_beyond
+    if usual and usual[0] > 0 and not any(total / beyond <= mean <= total * beyond for total in usual):
+        problem = f"The forecast total, {mean:,.0f} a {calendar.noun}, is far from the recent {usual[0]:,.0f}."
+        _report("drift", problem, settings, progress)
+
+
+def _period_of(calendar: Calendar, as_of: datetime.date | int | None) -> int | None:
+    if isinstance(as_of, int):
+        return int(calendar.locate(even_times(np.array([as_of]), calendar.labelled))[0])
+    if calendar.labelled == "numbers":
+        return None
+    return int(calendar.locate(np.array([as_of or datetime.date.today()], "datetime64[D]").astype(np.int64))[0])
+
+
+def _report(guard: str, problem: str, settings: GuardSettings, progress: ProgressLog) -> None:
+    if guard in settings.fail_on:
+        raise GuardError(f"{problem} Nothing was published; to go on regardless, take {guard} out of --fail-on.")
+    progress.warn(problem)

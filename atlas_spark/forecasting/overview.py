@@ -1,0 +1,64 @@
+"""What the driver learns of the forecasts in one pass: totals, checks, and the pairs worth showing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.forecasting.block_forecast import Forecast, PlanUse
+from atlas_spark.forecasting.totals import TotalSums, sum_forecast
+from atlas_spark.panel.series import pair_keys
+from atlas_spark.tags import stored
+from atlas_spark.training.fitted import FittedModel
+
+LARGEST_PAIRS = 1000
+MOVING_PAIRS = 50  # each way
+
+
+@stored("notable_pairs")
+class NotablePairs:
+    """The pairs of largest expected sales, and those of the largest rises and falls."""
+
+    keys: IntArray  # (pairs,)
+    expected: FloatArray  # (pairs,) a period, on average
+    recent: FloatArray  # (pairs,) likewise, over the last horizon
+
+    @classmethod
+    def among(cls, keys: IntArray, expected: FloatArray, recent: FloatArray) -> "NotablePairs":
+        by_change = np.argsort(expected - recent, kind="stable")
+        largest = np.argsort(-expected, kind="stable")[:LARGEST_PAIRS]
+        rows = np.unique(np.concatenate([largest, by_change[:MOVING_PAIRS], by_change[-MOVING_PAIRS:]]))
+        rows = rows[np.argsort(keys[rows])]
+        return cls(keys[rows], expected[rows], recent[rows])
+
+    def __add__(self, other: "NotablePairs") -> "NotablePairs":
+        return NotablePairs.among(
+            np.concatenate([self.keys, other.keys]),
+            np.concatenate([self.expected, other.expected]),
+            np.concatenate([self.recent, other.recent]),
+        )
+
+
+@dataclass(frozen=True)
+class ForecastOverview:
+    totals: dict[str, TotalSums]
+    notable: NotablePairs
+    cells: int
+    not_finite: int
+    plan_use: PlanUse
+
+    @classmethod
+    def of(cls, fitted: FittedModel, forecast: Forecast) -> "ForecastOverview":
+        expected = (forecast.chance * forecast.mean).mean(axis=1)
+        notable = NotablePairs.among(pair_keys(forecast.stores, forecast.products), expected, forecast.recent)
+        finite = np.isfinite(forecast.mean + forecast.chance) & np.isfinite(forecast.ends).all(axis=(0, 1))
+        return cls(sum_forecast(fitted, forecast), notable, finite.size, int(np.sum(~finite)), forecast.plan_use)
+
+    def __add__(self, other: "ForecastOverview") -> "ForecastOverview":
+        return ForecastOverview(
+            {level: sums + other.totals[level] for level, sums in self.totals.items()},
+            self.notable + other.notable,
+            self.cells + other.cells,
+            self.not_finite + other.not_finite,
+            self.plan_use + other.plan_use,
+        )

@@ -1,0 +1,55 @@
+"""Recent history of the largest totals and of the notable pairs, saved with the model for reports and plots."""
+
+from functools import partial, reduce
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray, IntArray, add_into
+from atlas_spark.engines.blocks import Blocks
+from atlas_spark.forecasting.overview import ForecastOverview, NotablePairs
+from atlas_spark.panel.block import Block
+from atlas_spark.panel.hierarchy import TOTAL_LEVELS, level_members
+from atlas_spark.panel.panel import Axes
+from atlas_spark.panel.series import find, pair_keys
+from atlas_spark.tags import stored
+
+LARGEST_MEMBERS = 2000  # of each level
+_PERIODS = {7: 400, 52: 110}  # enough to show the same time last year
+
+
+@stored("recent_history")
+class RecentHistory:
+    # For each level of totals, and for "pair": sorted members as `totals.members` numbers them, or pair keys.
+    members: dict[str, IntArray]
+    sales: dict[str, FloatArray]  # (members, the last periods); a pair has NaN where it has no row
+    notable: NotablePairs
+
+
+def recent_history(axes: Axes, histories: list[Blocks[Block]], overview: ForecastOverview) -> RecentHistory:
+    first = max(0, axes.calendar.periods - _PERIODS.get(axes.calendar.season, 60))
+    chosen = {"pair": overview.notable.keys}
+    for level, sums in overview.totals.items():
+        order = np.argsort(-sums.expected.sum(axis=1), kind="stable")
+        chosen[level] = np.sort(order[sums.pairs[order] > 0][:LARGEST_MEMBERS])
+    parts = [part for blocks in histories for part in blocks.map(partial(_add_up, axes, first, chosen)).collect()]
+    sales = {level: reduce(np.add, (part[level] for part in parts)) for level in parts[0]}
+    sales["pair"] = np.where(sales.pop("rows") > 0, sales["pair"], np.nan)
+    return RecentHistory(chosen, sales, overview.notable)
+
+
+def _add_up(axes: Axes, first: int, chosen: dict[str, IntArray], block: Block) -> dict[str, FloatArray]:
+    periods = axes.calendar.periods - first
+    sizes = {level: len(among) for level, among in chosen.items()} | {"rows": len(chosen["pair"])}
+    sums: dict[str, FloatArray] = {name: np.zeros((size, periods)) for name, size in sizes.items()}
+
+    def add(name: str, places: IntArray, values: FloatArray) -> None:
+        add_into(sums[name], places[places >= 0], values[places >= 0].astype(np.float64))
+
+    for whole in block:
+        series = whole.between(first, whole.periods)
+        for level in TOTAL_LEVELS:
+            add(level, find(level_members(level, axes, series.stores, series.products)[0], chosen[level]), series.sales)
+        pairs = find(pair_keys(series.stores, series.products), chosen["pair"])
+        add("pair", pairs, series.sales)
+        add("rows", pairs, series.seen.astype(np.float32))
+    return sums

@@ -1,0 +1,55 @@
+"""Expected sales added up by store, product, region, product group and chain.
+
+A total's variance is that of its cells, plus an error that they share: a good or a bad week moves them together.
+The shared error is measured on holdout forecasts, for each level of totals, as a share of expected sales.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from atlas_spark.arrays import FloatArray, IntArray, add_up
+from atlas_spark.forecasting.block_forecast import Forecast
+from atlas_spark.panel.hierarchy import TOTAL_LEVELS, level_members
+from atlas_spark.training.fitted import FittedModel
+
+
+@dataclass(frozen=True)
+class TotalSums:
+    """For each member of a level, and each period ahead."""
+
+    expected: FloatArray  # (members, horizon)
+    variance: FloatArray  # of the cells, as if they were independent
+    shared: FloatArray  # the standard deviation of what they share
+    pairs: IntArray  # (members,)
+
+    def __add__(self, other: "TotalSums") -> "TotalSums":
+        return TotalSums(
+            self.expected + other.expected,
+            self.variance + other.variance,
+            self.shared + other.shared,
+            self.pairs + other.pairs,
+        )
+
+    def ends(self, levels: tuple[int, ...], holdouts: int, least: float) -> FloatArray:
+        """(2, levels, members, horizon). Few origins say little of the shared error, hence Student's t."""
+        reach = stdtrit(2 + 2 * holdouts, 0.5 + np.array(levels, float) / 200)[:, None, None]
+        width = reach * np.sqrt(self.variance + self.shared**2)
+        ends: FloatArray = np.maximum(np.stack([self.expected - width, self.expected + width]), least)
+        return ends
+
+
+def sum_forecast(fitted: FittedModel, forecast: Forecast) -> dict[str, TotalSums]:
+    split = next(split for split in fitted.splits if split.number == forecast.split)
+    mean, chance = forecast.mean.astype(np.float64), forecast.chance.astype(np.float64)
+    variance = chance * (forecast.deviation.astype(np.float64) ** 2 + (1 - chance) * mean**2)
+    growth = split.predictor.calibration.by_horizon
+    growth = (growth / growth.mean())[: mean.shape[1]]
+    sums = {}
+    for level in TOTAL_LEVELS:
+        codes, count = level_members(level, fitted.axes, forecast.stores, forecast.products)
+        expected = add_up(codes, chance * mean, count)
+        shared = split.shared_errors[level] * growth * np.abs(expected)
+        sums[level] = TotalSums(expected, add_up(codes, variance, count), shared, np.bincount(codes, minlength=count))
+    return sums

@@ -1,1 +1,0 @@
-"""The two models: the paper's, and the layered default."""

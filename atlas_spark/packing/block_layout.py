@@ -1,0 +1,89 @@
+"""Which block each series goes to: whole regions, balanced by size."""
+
+import heapq
+
+import numpy as np
+
+from atlas_spark import limits
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.tags import stored
+
+BLOCK_VALUES = 14_000_000  # sales and covariates; packing such a block, or a sweep of it, stays under 1 GB
+_SMALL_BLOCK = 1_000_000  # a region is not cut to make blocks smaller than this, unless their count is set
+
+
+@stored("splits")
+class Splits:
+    """The independent models of a run. Either the stores or the products are all in every one."""
+
+    names: tuple[str | None, ...]  # (None,) without --split-col
+    of_stores: IntArray | None = None  # (stores,) a position in `names`
+    of_products: IntArray | None = None
+
+    def of(self, stores: IntArray, products: IntArray) -> IntArray:
+        if self.of_stores is not None:
+            return self.of_stores[stores]
+        return np.zeros(len(products), np.int8) if self.of_products is None else self.of_products[products]
+
+    def stores_in(self, split: int, count: int) -> BoolArray:
+        return np.ones(count, bool) if self.of_stores is None else self.of_stores == split
+
+    def products_in(self, split: int, count: int) -> BoolArray:
+        return np.ones(count, bool) if self.of_products is None else self.of_products == split
+
+
+@stored("block_layout")
+class BlockLayout:
+    splits: Splits
+    blocks: IntArray  # (splits, stores) the block of a store's series; -1 for a store outside the split
+
+    @property
+    def count(self) -> int:
+        return int(self.blocks.max()) + 1
+
+    def numbers(self, split: int) -> list[int]:
+        return [number for number in np.unique(self.blocks[split]).tolist() if number >= 0]
+
+    def block_of(self, stores: IntArray, products: IntArray) -> IntArray:
+        if len(self.blocks) == 1:
+            return self.blocks[0, :].take(stores)
+        return self.blocks[self.splits.of(stores, products), stores]
+
+
+def lay_out(
+    splits: Splits, regions: IntArray, store_values: FloatArray, product_rows: IntArray, cores: int, count: int | None
+) -> BlockLayout:
+    """`store_values` is what each store will hold. `count`, if set, is the number of blocks of each split."""
+    blocks, first = np.full((len(splits.names), len(regions)), -1, np.int16), 0
+    for split in range(len(blocks)):
+        inside = splits.stores_in(split, len(regions))
+        share = product_rows[splits.products_in(split, len(product_rows))].sum() / product_rows.sum()
+        sizes = store_values[inside] * share
+        rounds = cores if len(blocks) == 1 else 1  # splits run side by side, and fill the cores together
+        wanted = count or rounds * int(np.ceil(max(sizes.sum(), 1) / BLOCK_VALUES / rounds))
+        wanted = min(wanted, limits.BLOCKS // len(blocks))
+        capacity = max(1.2 * sizes.sum() / wanted, 1 if count else _SMALL_BLOCK)
+        blocks[split, inside] = first + _balanced(_units(regions[inside], sizes, capacity), sizes, wanted)
+        first = int(blocks.max()) + 1
+    return BlockLayout(splits, blocks)
+
+
+def _units(regions: IntArray, sizes: FloatArray, capacity: float) -> IntArray:
+    """What must stay together: a region, a part of one that is too large, or a store without one."""
+    units = np.where(regions >= 0, regions, regions.max() + 1 + np.arange(len(regions)))
+    parts = np.zeros(len(units), np.int64)
+    for unit in np.flatnonzero(np.bincount(units, sizes) > capacity):
+        members = units == unit
+        parts[members] = (np.cumsum(sizes[members]) - sizes[members]) // (capacity / 4)
+    return np.asarray(np.unique(units.astype(np.int64) << 32 | parts, return_inverse=True)[1])
+
+
+def _balanced(units: IntArray, sizes: FloatArray, count: int) -> IntArray:
+    """The largest unit first, each to the lightest block."""
+    totals = np.bincount(units, sizes + 1e-9)
+    loads = [(0.0, number) for number in range(count)]
+    chosen = np.empty(len(totals), np.int64)
+    for unit in np.argsort(-totals, kind="stable"):
+        load, chosen[unit] = heapq.heappop(loads)
+        heapq.heappush(loads, (load + totals[unit], int(chosen[unit])))
+    return chosen[units]

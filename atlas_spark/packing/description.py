@@ -1,0 +1,55 @@
+"""What the packed sales turned out to be, and what deserves a warning."""
+
+import numpy as np
+
+from atlas_spark.packing.survey import Survey
+from atlas_spark.panel.panel import Axes
+from atlas_spark.panel.statistics import PanelStatistics
+
+_GAPPY = 0.2  # of the cells inside series
+
+
+def describe(axes: Axes, stats: PanelStatistics, survey: Survey) -> dict[str, str]:
+    calendar = axes.calendar
+    first, last = calendar.label(0), calendar.label(calendar.periods - 1)
+    facts = {
+        "calendar": f"{calendar.periods:,} {calendar.noun}s from {first} to {last}",
+        "rows": f"{survey.rows:,}",
+        "stores": f"{np.count_nonzero(stats.store_rows):,}",
+        "products": f"{np.count_nonzero(stats.product_rows):,}",
+        "series": f"{stats.series:,}, {stats.rows / stats.series / calendar.periods:.0%} filled",
+        "total sales": f"{survey.total:,.2f}",
+    }
+    for name, axis in (("regions", axes.stores), ("product groups", axes.products)):
+        if axis.group_names:
+            shown = ", ".join(axis.group_names[:8]) + ", ..." * (len(axis.group_names) > 8)
+            facts[name] = f"{len(axis.group_names):,} ({shown})"
+    if axes.covariates:
+        facts["covariates"] = ", ".join(covariate.name for covariate in axes.covariates)
+    return facts
+
+
+def input_warnings(axes: Axes, stats: PanelStatistics, survey: Survey, packed_rows: int) -> list[str]:
+    """`packed_rows` are the survey's rows that fall on the calendar."""
+    calendar, warnings = axes.calendar, []
+    cells = stats.rows - int(stats.period_filled.sum())
+    if packed_rows > cells:
+        warnings.append(
+            f"{packed_rows:,} rows were added up into {cells:,} cells, as {packed_rows - cells:,} share a store, "
+            f"product and {calendar.noun} with another. Covariates were averaged."
+        )
+    if survey.empty:
+        warnings.append(f"{survey.empty:,} rows with an empty sales cell count as absent.")
+    if survey.negative:
+        warnings.append(f"{survey.negative:,} rows have negative sales, taken as returns.")
+    if len(absent := np.flatnonzero(stats.period_rows == stats.period_filled)):
+        warnings.append(
+            f"{len(absent):,} of the {calendar.noun}s have no rows at all, first {calendar.label(absent[0])}. "
+            f"They stay on the calendar, as {'zeros' if stats.period_filled.any() else 'gaps'}."
+        )
+    if not stats.zeros and (gaps := 1 - stats.rows / stats.spanned) > _GAPPY:
+        warnings.append(
+            f"No row is zero, and {gaps:.0%} of the cells inside series have none, so a forecast means "
+            '"if it sells". If an absent row means no sales, pass --absent zero.'
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""Delimited text files: their compression, encoding, separator, header and quoting."""

@@ -1,0 +1,108 @@
+"""Finds what only Spark can reach: Delta tables, catalog tables, and files in a lake."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sql
+
+from atlas_spark.errors import AtlasError, InputError
+from atlas_spark.reading.columns import empty_table
+from atlas_spark.reading.files import File, data_files, holds_tables
+from atlas_spark.reading.spark.spark_files import spark_path
+from atlas_spark.settings.secrets import redact
+from atlas_spark.sql import identifier
+
+
+@contextmanager
+def spark_errors(name: str) -> Iterator[None]:
+    """Spark's refusals as one line. The cause is dropped, since its trace may repeat a credential."""
+    try:
+        yield
+    except AtlasError:
+        raise
+    except Exception as error:
+        if not type(error).__module__.startswith(("pyspark", "py4j", "delta")):
+            raise
+        lines = [line.strip(": ") for line in str(error).splitlines() if line.strip()] or [repr(error)]
+        reason = next((line for line in lines if not line.startswith("An error occurred while")), lines[0])
+        raise InputError(
+            f"Spark cannot read {name}: {redact(reason)[:400].rstrip('.')}. Check that it is whole, and that "
+            "Spark has access to it."
+        ) from None
+
+
+def pinned_delta(spark: SparkSession, path: str) -> tuple[DataFrame, str]:
+    version = _latest_version(spark, f"delta.{identifier(path)}")
+    return spark.read.format("delta").option("versionAsOf", version).load(path), str(version)
+
+
+def pinned_table(spark: SparkSession, table: str) -> tuple[DataFrame, str]:
+    """A view, or a table of another format, has no version to pin."""
+    parts = re.findall(r"`((?:[^`]|``)+)`|([^.`]+)", table)
+    name = ".".join(identifier(escaped.replace("``", "`") or plain) for escaped, plain in parts)
+    try:
+        frame = spark.table(name)
+        frame.schema  # noqa: B018 - Spark Connect would otherwise put off the error
+    except AnalysisException as error:
+        if not re.search("NOT_FOUND|REQUIRES_SINGLE_PART_NAMESPACE", str(error)):
+            raise
+        raise InputError(f"There is no file, folder or catalog table named {table}. Check the name.") from None
+    try:
+        version = _latest_version(spark, name)
+    except Exception as error:
+        if not re.search("(?i)delta|view|parse_syntax|unsupported", str(error)):
+            raise
+        return frame, ""
+    return spark.read.option("versionAsOf", version).table(name), str(version)
+
+
+def is_delta(spark: SparkSession, path: str) -> bool:
+    try:
+        log = spark.read.format("binaryFile").load(f"{path.rstrip('/')}/_delta_log/*.json")
+        return bool(log.select("path").take(1))
+    except AnalysisException:
+        return False
+
+
+def lake_files(spark: SparkSession, path: str, name: str) -> list[File]:
+    try:
+        listing = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(path)
+        rows = listing.select("path", "length", sql.unix_millis("modificationTime")).collect()
+    except AnalysisException as error:
+        if "PATH_NOT_FOUND" not in str(error):
+            raise
+        raise InputError(f"{name} does not exist. Check the path.") from None
+    if not rows:
+        raise empty_table(name)
+    # Spark spells the scheme and the host in its own way, so only what follows them can be compared.
+    root = re.split(r"[*?\[{]", _after_host(path))[0]
+    folder = root.rstrip("/") if root == _after_host(path) else root.rpartition("/")[0]
+    files = [File(uri, _after_host(uri)[len(folder) :].lstrip("/"), size, time) for uri, size, time in rows]
+    # Spark's listing hides a Delta log, so look for one above a partition, and above the first Parquet file.
+    if (partition := re.search("/[^/]+=", path)) and is_delta(spark, path[: partition.start()]):
+        raise holds_tables(name)
+    nested = next((file for file in files if "/" in file.within and file.kind_by_name == "Parquet"), None)
+    if nested and is_delta(spark, spark_path(nested.path.removesuffix(nested.within) + nested.within.split("/")[0])):
+        raise holds_tables(name)
+    if any(file.path.endswith(".metadata.json") for file in files):
+        raise holds_tables(name)
+    return data_files(files, name)
+
+
+def fetched(spark: SparkSession, files: Sequence[File]) -> list[File]:
+    reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
+    rows = reader.load([spark_path(file.path) for file in files]).select("path", "content").collect()
+    content = {path: bytes(data) for path, data in rows}
+    return [replace(file, content=content[file.path]) for file in files]
+
+
+def _after_host(uri: str) -> str:
+    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri)
+
+
+def _latest_version(spark: SparkSession, table: str) -> int:
+    return int(spark.sql(f"DESCRIBE HISTORY {table} LIMIT 1").select("version").collect()[0][0])

@@ -1,0 +1,102 @@
+"""Opens a Spark frame: picks its columns there, and works out their formats from a sample."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+from pyspark.sql import types as spark_types
+from pyspark.sql.pandas.types import to_arrow_schema
+
+from atlas_spark import limits
+from atlas_spark.reading.cells import falses, flat, is_missing
+from atlas_spark.reading.columns import trimmed
+from atlas_spark.reading.inference import Cells, InferredFormats, infer
+from atlas_spark.reading.layout import Layout, Request, cell_name
+from atlas_spark.reading.on_driver import no_rows
+from atlas_spark.reading.options import ReadOptions
+from atlas_spark.reading.parser import Parser
+from atlas_spark.reading.source import Source
+from atlas_spark.reading.values.time_formats import AmbiguousError
+
+_SIMPLE = (
+    spark_types.NumericType,
+    spark_types.StringType,
+    spark_types.VarcharType,
+    spark_types.CharType,
+    spark_types.BooleanType,
+    spark_types.DateType,
+    spark_types.TimestampType,
+    spark_types.TimestampNTZType,
+    spark_types.NullType,
+)
+_MICROSECONDS_A_DAY = 86_400_000_000
+
+
+def frame_source(
+    frame: DataFrame, request: Request, options: ReadOptions, name: str, form: str, version: str = ""
+) -> Source:
+    """`form` is what `check` calls the table, such as "Delta table"."""
+    types = [field.dataType for field in frame.schema.fields]
+    nested = [at for at, kind in enumerate(types) if not isinstance(kind, _SIMPLE)]
+    layout = request.layout([trimmed(header) for header in frame.columns], name, nested)
+    rows = frame.toDF(*map(cell_name, range(len(types)))).select(*map(cell_name, layout.positions))
+    zone = None
+    for at in layout.positions:
+        if isinstance(types[at], spark_types.NullType):
+            rows = rows.withColumn(cell_name(at), sql.col(cell_name(at)).cast("string"))
+        elif isinstance(types[at], spark_types.TimestampType) and layout.kind_at(at) == "time":
+            rows, zone = _cut_to_days(rows, cell_name(at))
+
+    def cells(sample: pa.Table) -> Cells:
+        return Cells(layout(sample), layout.columns, layout.spelling, False, {"format": form} | layout.understood)
+
+    found = infer_from_sample(rows, layout, cells, options, name)
+    if zone:
+        understood = found.understood | {"date format": f"timestamps, cut to their day in {zone}"}
+        found = replace(found, time_type="timestamp", time_zone=zone, understood=understood)
+    return found.source(name, version, rows, Parser(tuple(found.fields), layout=layout))
+
+
+def infer_from_sample(
+    rows: DataFrame, layout: Layout, cells: Callable[[pa.Table], Cells], options: ReadOptions, name: str
+) -> InferredFormats:
+    size = max(100, limits.SAMPLE_CELLS // max(4, len(layout.positions)))
+    first = collect(rows.limit(size))
+    sample = cells(first)
+    if not sample.table.num_rows and first.num_rows < size:
+        raise no_rows(name, layout.headers)
+    if first.num_rows < size:
+        return infer(sample, options, name)
+    # The first rows of a sorted table may all be of 01/02/2020, or from before the first promotion.
+    # Only then is a sample of the whole table worth its pass.
+    if not any(_is_blank(flat(sample.table[column.name])) for column in sample.columns if column.kind == "any"):
+        with suppress(AmbiguousError):
+            return infer(sample, options, name)
+    return infer(cells(collect(rows.orderBy(sql.rand(0)).limit(size))), options, name)
+
+
+def _is_blank(cells: pa.Array) -> bool:
+    return bool(pa.types.is_string(cells.type) and not falses(is_missing(cells)))
+
+
+def collect(frame: DataFrame) -> pa.Table:
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
+    schema = to_arrow_schema(frame.schema)  # Spark 3.5
+    return pa.Table.from_pylist([row.asDict() for row in frame.collect()], schema)
+
+
+def _cut_to_days(rows: DataFrame, column: str) -> tuple[DataFrame, str]:
+    """Days as the session shows them, unless they are plainly dates that were stored as midnight UTC."""
+    instant = sql.unix_micros(column)
+    sample = rows.limit(limits.SAMPLE_CELLS)
+    past_midnight, zone = sample.select(
+        sql.max(sql.abs(instant % _MICROSECONDS_A_DAY)), sql.current_timezone()
+    ).collect()[0]
+    if past_midnight == 0:
+        day = sql.date_from_unix_date(sql.floor(instant / _MICROSECONDS_A_DAY).cast("int"))
+        return rows.withColumn(column, day), "UTC"
+    return rows.withColumn(column, sql.to_date(column)), zone

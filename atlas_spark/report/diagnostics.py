@@ -1,0 +1,48 @@
+"""For the analyst: how each factorization converged, and its latent series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlas_spark.atlas.training_context import NamedFit
+from atlas_spark.panel.calendar import Calendar
+from atlas_spark.report.charts import Json, line
+from atlas_spark.report.words import period_labels
+from atlas_spark.training.fitted import FittedModel
+
+_FITS = 8
+_LATENT_SERIES = 6
+
+
+@dataclass(frozen=True)
+class Working:
+    name: str
+    objective: str
+    converged: bool
+    sweeps: int
+    losses: Json
+    latent: list[tuple[int, Json]]  # each factor's number and chart, the weightiest first
+
+
+def workings(fitted: FittedModel) -> list[Working]:
+    fits = [(fitted.layout.splits.names[split.number], fit) for split in fitted.splits for fit in split.fits]
+    return [_working(split, fit, fitted.axes.calendar) for split, fit in fits[:_FITS]]
+
+
+def _working(split: str | None, fit: NamedFit, calendar: Calendar) -> Working:
+    factors, losses = fit.factorization.factors, np.array(fit.factorization.losses)
+    sizes = [np.linalg.norm(matrix, axis=0) for matrix in (factors.stores, factors.products, factors.weeks)]
+    labels = period_labels(calendar, calendar.periods - len(factors.weeks), calendar.periods)
+    latent = [
+        (int(column) + 1, {"labels": labels, "lines": [line("Value", "history", factors.weeks[:, column])]})
+        for column in np.argsort(-np.prod(sizes, axis=0), kind="stable")[:_LATENT_SERIES]
+    ]
+    sweeps = [str(sweep + 1) for sweep in range(len(losses))]
+    return Working(
+        f"{fit.name} ({split})" if split else fit.name,
+        str(fit.objective),
+        fit.factorization.converged,
+        len(losses),
+        {"labels": sweeps, "prefix": "Sweep ", "lines": [line("Loss", "forecast", losses)]},
+        latent,
+    )

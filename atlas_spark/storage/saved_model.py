@@ -1,0 +1,130 @@
+"""The `models` table: for each run, the fitted model, its recent_history, and each block's state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from atlas_spark.engines.blocks import Blocks
+from atlas_spark.engines.local import LocalBlocks
+from atlas_spark.errors import OutputError
+from atlas_spark.forecasting.recent_history import RecentHistory
+from atlas_spark.sql import among
+from atlas_spark.storage import codec
+from atlas_spark.storage.destination import Destination, Rows
+from atlas_spark.storage.selecting import rows_of
+from atlas_spark.storage.tables.building import Column, table
+from atlas_spark.training.fitted import BlockState, FittedModel
+
+MODELS = "models"
+_CHUNK_BYTES = 32 << 20  # well under Spark Connect's largest message
+_LOCAL_SERIES = 200_000
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A model as it is saved and loaded."""
+
+    fitted: FittedModel
+    recent_history: RecentHistory
+    states: Blocks[BlockState]
+
+
+def model_rows(saved: SavedModel, destination: Destination) -> Rows:
+    own = [chunks(name, value) for name, value in (("fitted", saved.fitted), ("digest", saved.recent_history))]
+    on_spark = not isinstance(saved.states, LocalBlocks)
+    parts = saved.states.map(_state_row).union(destination.runtime.place(LocalBlocks.of(own), on_spark))
+    return Rows(own[0].schema, parts)
+
+
+def published(destination: Destination, table_name: str = "forecasts", where: str = "true") -> list[str]:
+    """The runs whose rows a table holds, the latest origin last."""
+    frame = destination.read(table_name)
+    rows = [] if frame is None else frame.where(where).select("origin", "run_id").distinct().collect()
+    return [run_id for _, run_id in sorted(map(tuple, rows))]
+
+
+def latest_run(destination: Destination) -> str:
+    if not (runs := published(destination)):
+        raise OutputError(f"{destination.name} holds no forecast. Run `atlas-spark forecast` with this --output first.")
+    return runs[-1]
+
+
+def load_part(destination: Destination, run_id: str, part: str) -> Any:
+    """`part` is "fitted" or "digest"."""
+    frame = destination.read(MODELS)
+    rows = [] if frame is None else frame.where(f"{among('run_id', [run_id])} and {among('part', [part])}").collect()
+    if not rows:
+        raise OutputError(f"{destination.describe(MODELS)} lacks the model of run {run_id}. Run forecast again.")
+    return joined(rows)
+
+
+def load_model(destination: Destination, run_id: str) -> SavedModel:
+    fitted, recent_history = (load_part(destination, run_id, part) for part in ("fitted", "digest"))
+    frame, runtime = destination.read(MODELS), destination.runtime
+    assert frame is not None
+    rows = frame.where(f"{among('run_id', [run_id])} and part = 'memory'").select("payload")
+    engine, small = runtime.settings.engine, fitted.axes.shape[0] * fitted.axes.shape[1] <= _LOCAL_SERIES
+    if engine == "local" or (engine == "auto" and small):
+        states = sorted((codec.decode(bytes(row.payload)) for row in rows.collect()), key=lambda m: m.block)
+        return SavedModel(fitted, recent_history, LocalBlocks.of(states))
+    scanned = runtime.engine.scan(rows, _states)
+    return SavedModel(fitted, recent_history, scanned.regroup(_own_number, _only, fitted.layout.count).cache())
+
+
+def chunks(part: str, value: object) -> pa.Table:
+    data = codec.encode(value)
+    pieces = [data[start : start + _CHUNK_BYTES] for start in range(0, len(data), _CHUNK_BYTES)]
+    return _rows(part, list(range(len(pieces))), pieces)
+
+
+def joined(rows: list[Any]) -> Any:
+    return codec.decode(b"".join(row.payload for row in sorted(rows, key=lambda row: row.number)))
+
+
+def _rows(part: str, numbers: list[int], payloads: list[bytes]) -> pa.Table:
+    return table(
+        [
+            Column("part", [part] * len(numbers), "What the payload holds"),
+            Column("number", numbers, "A memory's block, or the place of a piece of another part"),
+            Column("payload", pa.array(payloads, pa.binary()), "A zip of JSON and arrays"),
+        ]
+    )
+
+
+def _state_row(state: BlockState) -> pa.Table:
+    return _rows("memory", [state.block], [codec.encode(state)])
+
+
+def _states(batches: Iterator[pa.RecordBatch]) -> Iterator[BlockState]:
+    return (codec.decode(cell.as_py()) for batch in batches for cell in batch["payload"])
+
+
+def _own_number(state: BlockState) -> list[tuple[int, BlockState]]:
+    return [(state.block, state)]
+
+
+def _only(_: int, states: list[BlockState]) -> BlockState:
+    return states[0]
+
+
+def write_model_files(destination: Destination, run_id: str, folder: Path) -> None:
+    folder.mkdir()
+    for row in rows_of(destination, MODELS, run_id).orderBy("part", "number").toLocalIterator():
+        name = f"memory-{row.number:06}" if row.part == "memory" else row.part
+        with (folder / f"{name}.zip").open("ab") as file:  # the other parts may come in pieces
+            file.write(row.payload)
+
+
+def holds_model_files(folder: Path) -> bool:
+    return (folder / "fitted.zip").is_file()
+
+
+def read_model_files(folder: Path) -> SavedModel:
+    paths = [folder / "fitted.zip", folder / "digest.zip", *sorted(folder.glob("memory-*.zip"))]
+    fitted, recent_history, *states = (codec.decode(path.read_bytes()) for path in paths)
+    return SavedModel(fitted, recent_history, LocalBlocks.of(states))

@@ -1,0 +1,94 @@
+"""The `backtests` and `metrics` tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from atlas_spark.arrays import FloatArray
+from atlas_spark.evaluation.scoring import SIMPLE_METHODS, Errors, Scored, error_columns
+from atlas_spark.packing.keys import Keys
+from atlas_spark.panel.panel import Axes
+from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, origin, table, texts
+
+
+@dataclass(frozen=True)
+class BacktestTables:
+    keys: Keys
+    axes: Axes
+    levels: tuple[int, ...]
+    model: str
+
+    def predictions(self, scored: Scored) -> pa.Table:
+        keys, axes = self.keys, self.axes
+        rivals = zip(SIMPLE_METHODS, scored.forecasts[1:], strict=True)
+        return table(
+            [
+                Column(keys.store, ids(axes.stores, scored.stores), "The store"),
+                Column(keys.product, ids(axes.products, scored.products), "The product"),
+                *ahead(keys, axes.calendar, scored.periods, scored.steps),
+                Column("actual", scored.actual, "The sales that came"),
+                Column("forecast", scored.forecasts[0], "The model's forecast, made at the origin"),
+                *intervals(self.levels, scored.ends),
+                *(Column(name, values, "A simple method's forecast") for name, values in rivals),
+            ]
+        )
+
+    @property
+    def predictions_schema(self) -> pa.Schema:
+        return self.predictions(Scored.nothing(1, 1, len(self.levels))).schema
+
+    def metrics(self, errors: Errors, origins: list[int]) -> pa.Table:
+        axes, sums, methods = self.axes, errors.sums, (self.model, *SIMPLE_METHODS)
+        scopes: list[tuple[str, tuple[str | None, ...], FloatArray]] = [
+            ("overall", (None,), sums["horizon"].sum(axis=0, keepdims=True)),
+            ("horizon", tuple(str(step + 1) for step in range(len(sums["horizon"]))), sums["horizon"]),
+            ("window", tuple(axes.calendar.label(periods - 1) for periods in origins), sums["window"]),
+        ]
+        for scope, axis in (("region", axes.stores), ("product_group", axes.products)):
+            if axis.group_names:
+                scopes.append((scope, (*axis.group_names, None), sums[scope]))
+        expected, actual = (errors.totals[:, side].ravel() for side in (0, 1))
+        traded = actual != 0  # a period without any row is not scored
+        of_totals = error_columns(expected[None, traded], actual[traded], np.zeros((0, traded.sum())))
+        parts = [self._rows(scope, names, columns, methods) for scope, names, columns in scopes]
+        parts.append(self._rows("chain_total", (None,), of_totals.sum(axis=0, keepdims=True), methods[:1]))
+        return pa.concat_tables(parts)
+
+    def _rows(self, scope: str, names: tuple[str | None, ...], sums: FloatArray, methods: tuple[str, ...]) -> pa.Table:
+        scored = np.flatnonzero(sums[:, 0])
+        rows, method = np.indices((len(scored), len(methods))).reshape(2, -1)
+        member = scored[rows]
+        cells, size = sums[member, 0], sums[member, 1]
+        squared, absolute, signed = (sums[member, 2 + 3 * method + part] for part in range(3))
+        hits = sums[member, 2 + 3 * len(methods) :]
+
+        def share(part: FloatArray, whole: FloatArray) -> pa.Array:
+            return pa.array(part / np.where(whole > 0, whole, 1), mask=whole <= 0)
+
+        calendar = self.axes.calendar
+        return table(
+            [
+                Column("method", texts(methods, method), "The model, or a simple method"),
+                Column(
+                    "scope", texts([scope], 0 * rows), "overall, horizon, window, region, product_group or chain_total"
+                ),
+                Column("member", texts(names, member), "The horizon, the window's origin, the region or the group"),
+                Column("cells", cells.astype(np.int64), "How many were scored"),
+                Column("rmse", np.sqrt(squared / cells), "The root mean squared error"),
+                Column("mae", absolute / cells, "The mean absolute error"),
+                Column("wape", share(absolute, size), "Absolute errors, as a share of sales"),
+                Column("bias", share(signed, size), "Signed errors, as a share of sales; above zero is too high"),
+                *(
+                    Column(
+                        f"coverage_{level}",
+                        share(hits[:, number], cells * (method == 0))
+                        if hits.size
+                        else pa.nulls(len(rows), pa.float64()),
+                        f"The share of sales inside the model's {level}% interval",
+                    )
+                    for number, level in enumerate(self.levels)
+                ),
+                origin(self.keys, calendar, calendar.periods, len(rows)),
+            ]
+        )

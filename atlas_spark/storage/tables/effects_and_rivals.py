@@ -1,0 +1,64 @@
+"""The `effects` and `rivals` tables."""
+
+import numpy as np
+import pyarrow as pa
+
+from atlas_spark.atlas.covariates.effects import Effects
+from atlas_spark.atlas.factorization.rivals import Rivals
+from atlas_spark.panel.axis import Covariances
+from atlas_spark.storage.tables.building import Column, ids, origin, table, texts
+from atlas_spark.training.fitted import FittedModel
+
+_NO_POSITIONS, _NO_VALUES = np.zeros(0, np.int32), np.zeros(0)
+
+
+def effects_table(fitted: FittedModel) -> pa.Table:
+    nothing = Effects("", "coefficient", _NO_POSITIONS, _NO_VALUES, _NO_VALUES, _NO_VALUES)
+    found = [(0, nothing), *((split.number, effects) for split in fitted.splits for effects in split.effects)]
+    return pa.concat_tables([_effects(fitted, split, effects) for split, effects in found])
+
+
+def rivals_table(fitted: FittedModel) -> pa.Table:
+    nothing = Rivals(Covariances(_NO_POSITIONS, _NO_POSITIONS, _NO_VALUES), np.zeros(0, bool))
+    found = [(0, nothing), *((split.number, split.rivals) for split in fitted.splits if split.rivals)]
+    return pa.concat_tables([_rivals(fitted, split, rivals) for split, rivals in found])
+
+
+def _effects(fitted: FittedModel, split: int, effects: Effects) -> pa.Table:
+    same = np.zeros(len(effects.products), int)
+    return table(
+        [
+            Column("covariate", texts([effects.covariate], same), "The column, or column=level for a category"),
+            Column("effect_kind", texts([effects.kind], same), "coefficient, own_elasticity or cross_elasticity"),
+            Column(fitted.keys.product, ids(fitted.axes.products, effects.products), "Null for the common effect"),
+            Column(
+                "coefficient", effects.estimates, "Sales for each unit; for an elasticity, percent for each percent"
+            ),
+            Column("standard_error", effects.standard_errors, "Allowing for the many rows of one series"),
+            Column("p_value", effects.p_values, "Two-sided, against no effect"),
+            *_source(fitted, split, len(same)),
+        ]
+    )
+
+
+def _rivals(fitted: FittedModel, split: int, rivals: Rivals) -> pa.Table:
+    stores, pairs = fitted.axes.stores, rivals.covariances
+    relation = np.where(rivals.clear, np.where(pairs.values < 0, 0, 1), 2)
+    return table(
+        [
+            Column("region", texts(stores.group_names, stores.groups[pairs.first]), "Of both stores"),
+            Column("first", ids(stores, pairs.first), "A store"),
+            Column("second", ids(stores, pairs.second), "Another store"),
+            Column("covariance", pairs.values, "Of their standardised residuals, shrunk towards zero"),
+            Column("relation", texts(["rivals", "allies", "unclear"], relation), "rivals, allies or unclear"),
+            *_source(fitted, split, len(relation)),
+        ]
+    )
+
+
+def _source(fitted: FittedModel, split: int, rows: int) -> list[Column]:
+    calendar, names = fitted.axes.calendar, fitted.layout.splits.names
+    return [
+        Column("split", texts(names, np.full(rows, split)), "The value of the split column, if there is one"),
+        origin(fitted.keys, calendar, calendar.periods, rows),
+    ]

@@ -1,0 +1,79 @@
+"""The `forecasts` and `totals` tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from atlas_spark.atlas.interface import PARTS
+from atlas_spark.forecasting.block_forecast import KINDS, Forecast, PlanUse
+from atlas_spark.forecasting.prediction import Prediction
+from atlas_spark.packing.keys import Keys
+from atlas_spark.panel.hierarchy import TOTAL_LEVELS
+from atlas_spark.panel.panel import Axes
+from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, table, texts
+from atlas_spark.training.fitted import FittedModel
+
+
+@dataclass(frozen=True)
+class ForecastTable:
+    keys: Keys
+    axes: Axes
+    levels: tuple[int, ...]
+    explain: bool
+
+    def __call__(self, forecast: Forecast) -> pa.Table:
+        keys, axes = self.keys, self.axes
+        pairs, steps = np.indices(forecast.mean.shape, np.int32).reshape(2, -1)
+        parts = [] if forecast.parts is None else zip(PARTS, forecast.parts, strict=True)
+        return table(
+            [
+                Column(keys.store, ids(axes.stores, forecast.stores[pairs]), "The store"),
+                Column(keys.product, ids(axes.products, forecast.products[pairs]), "The product"),
+                *ahead(keys, axes.calendar, axes.calendar.periods, steps),
+                Column("forecast", forecast.mean.ravel(), "Mean sales, given that the cell has a row"),
+                *intervals(self.levels, forecast.ends),
+                Column("chance", forecast.chance.ravel(), "That the cell has a row; times forecast, expected sales"),
+                Column("history_kind", texts(KINDS, forecast.kinds[pairs]), f"One of {', '.join(KINDS)}"),
+                *(
+                    Column(f"part_{name}", part.ravel(), "One of the parts that add up to forecast")
+                    for name, part in parts
+                ),
+            ]
+        )
+
+    @property
+    def schema(self) -> pa.Schema:
+        none, cells = np.zeros(0, np.int32), np.zeros((0, 1))
+        ends, parts = np.zeros((2, len(self.levels), 0, 1)), np.zeros((len(PARTS), 0, 1))
+        empty = Forecast(
+            0, none, none, none, cells[:, 0], cells, cells, cells, ends, parts if self.explain else None, PlanUse()
+        )
+        return self(empty).schema
+
+
+def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
+    keys, axes, parts = fitted.keys, fitted.axes, []
+    least, holdouts = (
+        -np.inf if prediction.request.allow_negative else 0,
+        min(split.holdouts for split in fitted.splits),
+    )
+    for level in TOTAL_LEVELS:
+        sums = prediction.overview.totals[level]
+        names = {"region": axes.stores.group_names, "product_group": axes.products.group_names}.get(level)
+        if names == ():
+            continue
+        present = np.flatnonzero(sums.pairs)
+        rows, steps = np.indices((len(present), sums.expected.shape[1])).reshape(2, -1)
+        of = {name: present[rows] if name == level else np.full(len(rows), -1) for name in TOTAL_LEVELS}
+        columns = [
+            Column("total_by", texts([level], np.zeros(len(rows), int)), f"One of {', '.join(TOTAL_LEVELS)}"),
+            Column(keys.store, ids(axes.stores, of["store"]), "The store, for a store's total"),
+            Column(keys.product, ids(axes.products, of["product"]), "The product, for a product's total"),
+            Column("group_name", texts(names or (), present[rows]), "The region or product group; null for none"),
+            *ahead(keys, axes.calendar, axes.calendar.periods, steps),
+            Column("forecast", sums.expected[present].ravel(), "Expected sales: the sum of forecast times chance"),
+            *intervals(fitted.levels, sums.ends(fitted.levels, holdouts, least)[:, :, present]),
+        ]
+        parts.append(table(columns))
+    return pa.concat_tables(parts)

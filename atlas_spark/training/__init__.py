@@ -1,0 +1,1 @@
+"""Training: fit a model to each split of the packed sales, and calibrate its intervals."""

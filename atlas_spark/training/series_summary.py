@@ -1,0 +1,56 @@
+"""A few numbers about each series' history, whatever the model."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.panel.series import Series
+from atlas_spark.tags import stored
+
+_LEVEL_HALF_LIFE = 26
+_CHANCE_HALF_LIFE = 6  # of a season of 52; a delisted pair should soon stop counting
+
+
+@stored("series_summary")
+class SeriesSummary:
+    stores: IntArray  # (series,)
+    products: IntArray
+    rows: IntArray
+    idle: IntArray  # periods since the last sale that was not zero
+    level: FloatArray  # the size of its sales, recent ones weighing more
+    deviation: FloatArray  # their mean distance from that
+    chance: FloatArray  # that a period has a row
+    recent: FloatArray  # mean sales a period over the last horizon, absent rows adding nothing
+
+    @classmethod
+    def of(cls, parts: Iterable[Series], horizon: int, season: int) -> "SeriesSummary":
+        nothing = [(np.zeros(0, np.int32),) * len(fields(cls))]
+        columns = [_columns(series, horizon, season) for series in parts] or nothing
+        return cls(*(np.concatenate(column) for column in zip(*columns, strict=True)))
+
+
+def _columns(series: Series, horizon: int, season: int) -> tuple[NDArray[Any], ...]:
+    age = np.arange(series.periods)[::-1]
+    seen, sizes = series.seen.astype(np.float32), np.abs(series.sales)
+    fading = np.maximum(0.5 ** (age / _LEVEL_HALF_LIFE), 1e-6).astype(np.float32)
+    mass = np.maximum(seen @ fading, 1e-12)
+    level = sizes @ fading / mass
+    deviation = (np.abs(sizes - level[:, None]) * seen) @ fading / mass
+    half_life = {7: 28, 52: _CHANCE_HALF_LIFE}.get(season, 3)
+    lately = (0.5 ** (age / half_life)).astype(np.float32)
+    since_first = np.cumsum(lately[::-1])[::-1][series.seen.argmax(axis=1)]
+    sold = series.sales != 0
+    return (
+        series.stores,
+        series.products,
+        seen.sum(axis=1).astype(np.int32),
+        np.where(sold.any(axis=1), sold[:, ::-1].argmax(axis=1), series.periods).astype(np.int32),
+        level,
+        deviation,
+        np.minimum(np.round(seen @ lately / since_first, 5), 1),
+        series.sales[:, -horizon:].mean(axis=1),
+    )

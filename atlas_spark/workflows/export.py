@@ -1,0 +1,82 @@
+"""`export`: a slice of the latest results, as CSV or Excel."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from atlas_spark.engines.runtime import Runtime
+from atlas_spark.errors import OutputError, SettingsError
+from atlas_spark.progress import ProgressLog
+from atlas_spark.reading import ReadOptions
+from atlas_spark.report.atomic_file import replacing
+from atlas_spark.report.sheets import check_fits_excel, write_csv, write_excel
+from atlas_spark.report.slices import Slice, in_order, select
+from atlas_spark.settings import Settings
+from atlas_spark.sql import among
+from atlas_spark.storage.destination import Destination
+from atlas_spark.storage.publishing import BACKTEST, SCENARIOS
+from atlas_spark.storage.saved_model import latest_run, load_part, published
+from atlas_spark.storage.selecting import rows_of
+from atlas_spark.workflows.context import required
+from atlas_spark.workflows.outcome import Outcome
+
+
+def export(
+    settings: Settings,
+    progress: ProgressLog,
+    to: str,
+    table: str | None = None,
+    store: Sequence[str] = (),
+    product: Sequence[str] = (),
+    region: Sequence[str] = (),
+    product_group: Sequence[str] = (),
+) -> Outcome:
+    given, marks, excel = settings.model_fields_set, _marks(settings), _is_excel(to)
+    table = table or (SCENARIOS if "scenario" in given else "forecasts")
+    wanted = Slice(store, product, region, product_group, settings.horizon if "horizon" in given else None)
+    destination = Destination(required(settings, "output"), Runtime(settings))
+    with closing(destination.runtime), replacing(to, "--to") as draft, progress.stage("Export"):
+        forecast_run = latest_run(destination)
+        fitted = load_part(destination, forecast_run, "fitted")
+        run_id = _run_of(destination, table, settings.scenario, forecast_run, progress)
+        frame = select(destination.runtime, rows_of(destination, table, run_id), table, fitted, wanted)
+        if not (rows := frame.count()):
+            raise OutputError(f"No row of {destination.describe(table)} is in that slice. Choose a wider one.")
+        if excel:
+            check_fits_excel(rows)
+            write_excel(draft, in_order(frame, fitted.keys), table)
+        else:
+            write_csv(draft, in_order(frame, fitted.keys), *marks)
+    return Outcome({"file": to, "rows": f"{rows:,} of {table}", "run": run_id})
+
+
+def _is_excel(name: str) -> bool:
+    if (suffix := Path(name).suffix.lower()) not in (".csv", ".xlsx"):
+        raise SettingsError(f"{name} is neither a .csv nor an .xlsx file. Change --to.")
+    return suffix == ".xlsx"
+
+
+def _marks(settings: Settings) -> tuple[str, str]:
+    """A CSV file's separator and decimal mark."""
+    given = ReadOptions(separator=settings.separator, decimal=settings.decimal)
+    mark = given.decimal or "."
+    separator = given.separator or (";" if mark == "," else ",")
+    if separator not in ",;|\t":
+        raise SettingsError("An export takes --separator as one of , ; | or tab.")
+    return separator, mark
+
+
+def _run_of(destination: Destination, table: str, scenario: str, forecast_run: str, progress: ProgressLog) -> str:
+    if table == SCENARIOS:
+        named = among("scenario", [scenario])
+        if current := published(destination, table, f"{named} and {among('model_run_id', [forecast_run])}"):
+            return current[-1]
+        if not (earlier := published(destination, table, named)):
+            raise OutputError(f'{destination.name} holds no scenario "{scenario}". Run predict with that --scenario.')
+        progress.warn(f'The scenario "{scenario}" comes from an earlier model. Run predict again to renew it.')
+        return earlier[-1]
+    if table not in (BACKTEST.leading, *BACKTEST.supporting):
+        return forecast_run
+    if not (backtests := published(destination, BACKTEST.leading)):
+        raise OutputError(f"{destination.name} holds no backtest. Run backtest with this --output first.")
+    return backtests[-1]

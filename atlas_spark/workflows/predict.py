@@ -1,0 +1,68 @@
+"""`predict`: forecast from the saved model. The result goes to `scenarios`, apart from the official forecast."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from atlas_spark.errors import SettingsError
+from atlas_spark.forecasting.plans import read_plan
+from atlas_spark.forecasting.prediction import make_forecasts, request_of
+from atlas_spark.progress import ProgressLog
+from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import FileSettings
+from atlas_spark.sql import among
+from atlas_spark.storage import publishing
+from atlas_spark.storage.destination import Rows
+from atlas_spark.storage.saved_model import latest_run, load_model
+from atlas_spark.storage.tables.building import Column, table, texts
+from atlas_spark.training.fitted import FittedModel
+from atlas_spark.workflows.context import running
+from atlas_spark.workflows.forecast import forecast_rows, outcome
+from atlas_spark.workflows.outcome import Outcome
+
+
+def predict(settings: Settings, progress: ProgressLog) -> Outcome:
+    with running("predict", settings, progress) as context:
+        run, runtime, destination = context.run, context.runtime, context.destination
+        with progress.stage("Load the model"):
+            source = latest_run(destination)
+            saved = load_model(destination, source)
+            destination.read(publishing.SCENARIOS)
+        run.fitted = fitted = saved.fitted
+        settings = as_fitted(settings, fitted)
+        plan = read_plan(settings.future, fitted.axes, settings, runtime, progress) if settings.future else None
+        prediction = make_forecasts(fitted, saved.states, request_of(settings), plan, runtime, progress)
+        with progress.stage("Write"):
+            rows = _named(forecast_rows(fitted, prediction), settings.scenario, source)
+            origin = publishing.origin_literal(fitted.keys, fitted.axes.calendar)
+            same = f"origin = {origin} and {among('scenario', [settings.scenario])}"
+            destination.write(publishing.SCENARIOS, rows, run.id, "origin", same)
+        run.rows_written = prediction.overview.cells
+        publishing.record(destination, run)
+        result = outcome(context, fitted, prediction, publishing.SCENARIOS)
+        return replace(result, facts={**result.facts, "scenario": settings.scenario})
+
+
+def as_fitted(settings: Settings, fitted: FittedModel) -> Settings:
+    """The model's own settings fill in what is not given, so that a plan is read as the sales were."""
+    if "levels" in settings.model_fields_set and settings.levels != fitted.levels:
+        levels = ",".join(map(str, fitted.levels))
+        raise SettingsError(f'The model was calibrated for the levels "{levels}". Fit it again for others.')
+    kept = set(fitted.settings) - settings.model_fields_set - set(FileSettings.model_fields)
+    return settings.model_copy(update={name: fitted.settings[name] for name in kept})
+
+
+def _named(rows: Rows, scenario: str, source: str) -> Rows:
+    def name(forecasts: pa.Table) -> pa.Table:
+        same = np.zeros(forecasts.num_rows, np.int8)
+        added = table(
+            [
+                Column("scenario", texts([scenario], same), "The name that predict was given"),
+                Column("model_run_id", texts([source], same), "The run that fitted the model"),
+            ]
+        )
+        schema = pa.schema([*forecasts.schema, *added.schema])
+        return pa.Table.from_arrays([*forecasts.columns, *added.columns], schema=schema)
+
+    return Rows(name(rows.schema.empty_table()).schema, rows.parts.map(name))

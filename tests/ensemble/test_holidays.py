@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from atlas_spark.ensemble.holidays import holidays_around, like_days
+from atlas_spark.ensemble.timeline import Timeline
+from atlas_spark.panel.calendar import Calendar
+
+DAYS = np.arange("2018-01-01", "2020-01-01", dtype="datetime64[D]").astype(np.int64)
+
+
+def number(date):
+    return int(np.datetime64(date, "D").astype(np.int64))
+
+
+@pytest.mark.parametrize(
+    ("country", "day", "like"),
+    [
+        (None, "2019-08-14", "2018-08-15"),  # both Wednesdays
+        (None, "2019-04-20", "2018-03-31"),  # the eve of Easter
+        (None, "2019-12-24", "2018-12-24"),
+        (None, "2019-11-29", "2018-11-30"),
+        ("US", "2019-11-29", "2018-11-23"),  # the day after Thanksgiving
+        ("US", "2019-04-20", "2018-03-31"),
+        ("CN", "2019-02-04", "2018-02-15"),  # the eve of the lunar new year
+        ("GR", "2019-04-26", "2018-04-06"),  # Orthodox Good Friday
+    ],
+)
+def test_a_day_is_like_the_same_holiday_or_weekday_a_year_before(country, day, like):
+    likes = like_days(DAYS, -1, holidays_around(DAYS, country))
+    assert likes[number(day) - DAYS[0]] == number(like)
+
+
+def test_only_this_easter_is_like_the_last():
+    likes = like_days(DAYS, -1, holidays_around(DAYS, None))
+    assert DAYS[likes == number("2018-04-01")].tolist() == [number("2019-04-21")]
+
+
+def test_no_period_is_like_itself_or_its_neighbours():
+    timeline = Timeline(Calendar("W", number("2018-01-01"), 7, 130), 8)
+    sources, targets = np.nonzero(timeline.likes)
+    assert np.abs(sources - targets).min() > 40
+    assert timeline.has_likes.all()
+
+
+def test_numbered_periods_are_like_those_a_year_away():
+    timeline = Timeline(Calendar("W", 1, 1, 60, "numbers"), 4)
+    assert timeline.likes[:, 60:].argmax(axis=0).tolist() == [8, 9, 10, 11]
+    assert not timeline.has_likes[8:52].any()

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+from atlas_spark.engines.local import LocalBlocks
+from atlas_spark.ensemble import sums
+from atlas_spark.ensemble.blend import UNTESTED, Record, fit_blend, squares
+from atlas_spark.ensemble.candidates import CANDIDATES
+from atlas_spark.ensemble.corrector import earned_share
+from atlas_spark.ensemble.network import fit_network
+from atlas_spark.ensemble.shrinkage import Evidence, Ridges, product_coefficients
+
+ALL = np.ones(len(CANDIDATES), bool)
+
+
+@pytest.mark.parametrize("driver_bytes", [1 << 20, 100])
+def test_sums_are_the_same_on_the_driver_and_on_executors(monkeypatch, driver_bytes):
+    monkeypatch.setattr(sums, "DRIVER_BYTES", driver_bytes)
+    rng = np.random.default_rng(0)
+    positions, values = rng.integers(0, 9, (3, 2, 20)), rng.random((3, 2, 20, 4))
+    blocks = LocalBlocks.of([*(list(zip(*block, strict=True)) for block in zip(positions, values, strict=True)), []])
+    expected = np.zeros((10, 4))
+    np.add.at(expected, positions.ravel(), values.reshape(-1, 4))
+    np.testing.assert_allclose(sums.Adder(10, 4).total(blocks, iter, 4), expected)
+
+
+def test_a_product_departs_from_the_chain_as_far_as_its_periods_allow():
+    periods, truths = np.array([1e5, 1e3, 2, 0]), np.array([1.0, 3.0, 3.0, 0.0])
+    evidence = Evidence(periods[:, None, None], (periods * truths)[:, None], np.sign(periods))
+    found = product_coefficients(evidence, Ridges(1, 20, 20, 20))[:, 0]
+    np.testing.assert_allclose(found, [1.0, 2.96, 1.19, 1.02], atol=0.01)
+
+
+def test_the_blend_finds_the_best_candidate_of_each_horizon():
+    rng = np.random.default_rng(0)
+    sales = rng.uniform(1, 2, (500, 8))
+    candidates = sales + rng.normal(0, 0.3, (len(CANDIDATES), *sales.shape))
+    candidates[0, :, :2], candidates[4, :, 2:] = sales[:, :2], sales[:, 2:]
+    record = Record(squares(candidates, sales, sales > 0, np.ones((500, 1))), np.full(8, 500.0))
+    weights = fit_blend([record], [np.ones(8)], 8, ALL).T
+    assert weights.argmax(axis=0)[[0, -1]].tolist() == [0, 4]
+    assert weights.min() >= 0
+    np.testing.assert_allclose(weights.sum(axis=0), 1, atol=0.01)
+
+
+def test_a_blend_without_evidence_is_the_plain_one():
+    np.testing.assert_allclose(fit_blend([], [], 3, ALL), np.tile(UNTESTED, (3, 1)))
+
+
+def test_the_network_learns_an_interaction_from_the_rows_that_count():
+    inputs = np.random.default_rng(0).normal(size=(60_000, 3)).astype(np.float32)
+    truth, counts = inputs[:, 0] * (inputs[:, 1] > 0), np.arange(len(inputs)) % 2
+    network = fit_network(inputs, np.where(counts, truth, -truth), counts.astype(float), seed=0)
+    assert np.std(network.predict(inputs) - truth) < 0.35 * np.std(truth)  # the best line leaves 0.71
+
+
+@pytest.mark.parametrize(("worth", "share"), [(-0.5, 0.0), (0.0, 0.0), (0.5, 0.5), (1.0, 0.75)])
+def test_a_corrector_that_does_not_help_is_switched_off(worth, share):
+    corrections = np.array([1.0, -2.0, 0.5])
+    assert earned_share(corrections, worth * corrections, np.ones(3)) == pytest.approx(share)
