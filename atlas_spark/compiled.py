@@ -1,4 +1,4 @@
-"""Compiling a function, and walking the bits of a word in one."""
+"""Numba decorators for compiled inner loops, and an intrinsic for iterating over the set bits of a word."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -10,7 +10,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
-    """Compiled at its first call, and kept on disk until its own file changes. It does not check its indices."""
+    """Compile a function with Numba at its first call.
+
+    The machine code is cached on disk until the function's own file changes. Array indices are not checked.
+    """
     try:
         return cast(Function, numba.njit(function, cache=True, nogil=True))
     except RuntimeError:  # no folder can be written to, as in a locked-down container
@@ -18,18 +21,21 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A part of compiled functions, written into each so that it costs no call."""
+    """Compile a function that Numba inlines into each compiled caller, so that calling it costs nothing."""
     return cast(Function, numba.njit(function, inline="always"))
 
 
 def instruction(declare: Callable[..., Any]) -> Callable[..., Any]:
-    """For compiled functions only. From the arguments' types, `declare` gives the signature and an LLVM emitter."""
+    """Define a Numba intrinsic, which only compiled functions can call.
+
+    From the arguments' types, `declare` gives the signature and an LLVM emitter.
+    """
     return cast(Callable[..., Any], intrinsic(declare))
 
 
 @instruction
 def pop_lowest_bit(_: Any, word: Any) -> Any:
-    """The place of a word's lowest set bit, and the word without that bit."""
+    """Return the position of a word's lowest set bit, and the word without that bit."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (bits,) = values

@@ -30,5 +30,5 @@ class ForecastError(AtlasError):
 
 
 def first_line(error: BaseException) -> str:
-    """Of another library's error, whose rest is often a stack trace."""
+    """Return the first line of another library's error message, since the rest is often a stack trace."""
     return str(getattr(error, "java_exception", error)).strip().partition("\n")[0]

@@ -10,16 +10,17 @@ Operator = Callable[[FloatArray], FloatArray]
 
 
 def apply(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
-    """Each matrix times its vector."""
+    """Multiply each matrix of a stack by its own vector: (n, i, j) and (n, j) give (n, i)."""
     return (matrices @ vectors[:, :, None])[:, :, 0]
 
 
 def solve(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Solve each linear system of a stack: (n, k, k) and (n, k) give (n, k)."""
     return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
 
 
 def quadratic(matrices: FloatArray, rights: FloatArray, vectors: FloatArray) -> float:
-    """The sum of x' A x - 2 b' x."""
+    """Return the sum of x' A x - 2 b' x over a stack, with A in `matrices`, b in `rights` and x in `vectors`."""
     return float(np.sum(vectors * (apply(matrices, vectors) - 2 * rights)))
 
 

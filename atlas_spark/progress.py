@@ -1,4 +1,4 @@
-"""What a run says about itself: its stages, their times, and its warnings."""
+"""Progress reporting for a run: its stages, their durations and its warnings."""
 
 import logging
 import time
@@ -10,7 +10,7 @@ log = logging.getLogger("atlas_spark")
 
 
 class Display:
-    """Plain log lines, as a scheduler wants them. A terminal has its own."""
+    """Shows progress as plain log lines, which suit a scheduler. A terminal has a display of its own."""
 
     def begin(self, stage: str) -> None:
         log.info("%s", stage)
@@ -27,6 +27,8 @@ class Display:
 
 @dataclass(frozen=True)
 class ProgressLog:
+    """Records a run's warnings and the seconds spent in each stage, and passes both to a `Display`."""
+
     display: Display = field(default_factory=Display)
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
@@ -36,6 +38,7 @@ class ProgressLog:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Announce and time the stage that runs inside the `with` block."""
         name, started = f"{name} ({self._part})" if self._part else name, time.perf_counter()
         self.display.begin(name)
         self._open.append(name)
@@ -47,10 +50,12 @@ class ProgressLog:
         self.display.end(name, time.perf_counter() - started)
 
     def detail(self, text: str) -> None:
+        """Show a status text for the innermost running stage, if there is one."""
         if self._open:
             self.display.update(self._open[-1], text)
 
     def warn(self, *messages: str) -> None:
+        """Record and show each warning that has not been given before."""
         for message in messages:
             said = f"{self._part}: {message}" if self._part else message
             if self._warns and said not in self.warnings:
@@ -58,8 +63,9 @@ class ProgressLog:
                 self.display.warn(said)
 
     def of(self, part: str | None) -> "ProgressLog":
-        """The same progress, for one split or one backtest window."""
+        """Return a view of this log that labels stages and warnings with `part`, a split or a backtest window."""
         return replace(self, _part=", ".join(filter(None, [self._part, part])), _open=[])
 
     def without_warnings(self) -> "ProgressLog":
+        """Return a view of this log that reports stages but discards warnings."""
         return replace(self, _warns=False)

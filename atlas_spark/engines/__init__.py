@@ -1,1 +1,1 @@
-"""Where blocks live and where functions of them run: in this process, or on Spark's executors."""
+"""The engines that hold blocks of data and run functions on them, in this process or on Spark's executors."""

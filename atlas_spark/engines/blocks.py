@@ -1,4 +1,4 @@
-"""The one interface between the mathematics and whatever runs it."""
+"""The interface through which the models run functions on partitioned data, whatever the engine."""
 
 import operator
 from abc import ABC, abstractmethod
@@ -12,11 +12,18 @@ Piece = TypeVar("Piece")
 
 
 class Blocks(ABC, Generic[T]):
-    """Numbered values, each small enough for one task. A function given here must not change its argument."""
+    """A collection of numbered values, each small enough for one task, held locally or on Spark.
+
+    The values are often a panel's `Block`s, but may be of any type. A function passed to a method must not change its
+    argument.
+    """
 
     @abstractmethod
     def map(self, function: Callable[[T], U]) -> "Blocks[U]":
-        """Nothing runs until a result is asked for, and it runs again each time unless it is cached."""
+        """Apply a function to each value, lazily.
+
+        Nothing runs until a result is asked for, and it runs again each time unless it is cached.
+        """
 
     @abstractmethod
     def collect(self) -> list[T]:
@@ -26,20 +33,23 @@ class Blocks(ABC, Generic[T]):
     def regroup(
         self, split: Callable[[T], Iterable[tuple[int, Piece]]], merge: Callable[[int, list[Piece]], U], count: int
     ) -> "Blocks[U]":
-        """Cut each value into pieces addressed to numbers below `count`, and merge each number's pieces.
+        """Shuffle the data: `split` cuts each value into pieces, and `merge` joins those sent to one number.
 
-        Pieces arrive in the order of their senders. A number that gets none is left out.
+        A piece is the part of a value that is addressed to one number below `count`. Pieces arrive in the order of
+        their senders. A number that gets none is left out.
         """
 
     @abstractmethod
     def union(self, other: "Blocks[Any]") -> "Blocks[Any]":
-        """Both sets of values, to be regrouped together. They must be on one engine."""
+        """Return the values of both collections, to be regrouped together. Both must be on one engine."""
 
     @abstractmethod
-    def only(self, numbers: Sequence[int]) -> "Blocks[T]": ...
+    def only(self, numbers: Sequence[int]) -> "Blocks[T]":
+        """Return the values that have the given numbers."""
 
     @abstractmethod
-    def cache(self) -> "Blocks[T]": ...
+    def cache(self) -> "Blocks[T]":
+        """Return the same values, computed only once and kept until `release`."""
 
     @abstractmethod
     def release(self) -> None:

@@ -1,4 +1,4 @@
-"""Blocks in this process: for small inputs, for tuning on a sample, and for tests."""
+"""The in-process engine, used for small inputs, for tuning on a sample, and for tests."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,6 +10,8 @@ from atlas_spark.engines.blocks import Blocks, Piece, T, U
 
 @dataclass(frozen=True)
 class LocalBlocks(Blocks[T]):
+    """Blocks held in this process, with the mapped functions that are yet to be applied to them."""
+
     numbered: tuple[tuple[int, Any], ...]
     steps: tuple[Callable[[Any], Any], ...] = ()
 
@@ -42,7 +44,7 @@ class LocalBlocks(Blocks[T]):
         return LocalBlocks(tuple(self._evaluate()))
 
     def release(self) -> None:
-        """The garbage collector does it."""
+        """Do nothing, since the garbage collector frees local values."""
 
     def _evaluate(self) -> Iterator[tuple[int, T]]:
         for number, value in self.numbered:

@@ -1,4 +1,7 @@
-"""A value as one binary cell, on its way between tasks of one run. Nothing that is kept uses this."""
+"""Serializes a value into one binary cell, to pass it between the tasks of a run.
+
+Nothing that outlives the run uses this format.
+"""
 
 import pickle
 import struct
@@ -12,7 +15,10 @@ _ALIGNMENT = 64
 
 
 def dump(value: object) -> pa.Buffer:
-    """Arrays are laid beside the pickle and not inside it, so that `load` need not copy them."""
+    """Serialize a value into one buffer: a header of sizes, a pickle, and the value's arrays.
+
+    Arrays are laid beside the pickle and not inside it, so that `load` need not copy them.
+    """
     arrays: list[pickle.PickleBuffer] = []
     skeleton = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
     parts = [memoryview(skeleton), *(array.raw() for array in arrays)]
@@ -26,6 +32,7 @@ def dump(value: object) -> pa.Buffer:
 
 
 def load(cell: Any) -> Any:
+    """Deserialize a buffer that `dump` wrote. Its arrays come back as read-only views of the buffer."""
     view = memoryview(cell).cast("B").toreadonly()
     (count,) = struct.unpack_from("<q", view)
     sizes = list(struct.unpack_from(f"<{count}q", view, 8))
@@ -34,19 +41,19 @@ def load(cell: Any) -> Any:
 
 
 def as_column(cell: pa.Buffer) -> pa.Array:
-    """A binary column of one row that shares the cell's memory."""
+    """Wrap a cell as a binary column of one row, without copying it."""
     bounds = pa.py_buffer(np.array([0, cell.size], np.int32))
     return pa.Array.from_buffers(pa.binary(), 1, [None, bounds, cell])
 
 
 def cells(column: pa.Array) -> list[pa.Buffer]:
-    """A binary column's cells, sharing its memory. Arrow's own scalars would copy them."""
+    """Return a binary column's cells as buffers that share its memory. Arrow's own scalars would copy them."""
     _, bounds, data = column.buffers()
     ends = np.frombuffer(bounds, np.int64 if pa.types.is_large_binary(column.type) else np.int32)
     return [data[start:end] for start, end in pairwise(ends[column.offset :][: len(column) + 1].tolist())]
 
 
 def _starts(sizes: list[int]) -> list[int]:
-    """Where each part starts after the header, and then where the last one ends."""
+    """Return the aligned offset of each part after the header, followed by the total size."""
     padded = -(-np.array([8 * (len(sizes) + 1), *sizes]) // _ALIGNMENT) * _ALIGNMENT
     return [int(start) for start in np.cumsum(padded)]

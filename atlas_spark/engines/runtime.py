@@ -1,4 +1,4 @@
-"""The engines of one run. Spark starts only when something needs it."""
+"""Chooses between the local engine and Spark for a run, and starts Spark only when something needs it."""
 
 from __future__ import annotations
 
@@ -26,6 +26,12 @@ _BATCH_ROWS = 1 << 18
 
 @dataclass
 class Runtime:
+    """The Spark session and engine of one run, each created at its first use.
+
+    `for_one_command` says that the session ends with this run, so that a small input can have a JVM tuned for a quick
+    start.
+    """
+
     settings: RunSettings
     scratch: Scratch | None = None
     session: SparkSession | None = None
@@ -47,16 +53,18 @@ class Runtime:
         return SparkEngine(spark, self.scratch, self.settings.cache)
 
     def scan(self, rows: Any, gather: Callable[[Iterator[pa.RecordBatch]], Iterator[T]]) -> Blocks[T]:
-        """Gather an Arrow table's or a Spark frame's rows into values, where the rows already are."""
+        """Turn the rows of an Arrow table or a Spark frame into values with `gather`, where the rows already are."""
         if isinstance(rows, pa.Table):
             self._small = True
             return LocalBlocks.of(gather(iter(rows.to_batches(_BATCH_ROWS))))
         return self.engine.scan_now(rows, gather)
 
     def on_spark(self, rows: int) -> bool:
+        """Whether data of this many rows should be processed on Spark, given the `engine` setting."""
         return self.settings.engine == "spark" or (self.settings.engine == "auto" and rows > LOCAL_ROWS)
 
     def place(self, values: Blocks[T], on_spark: bool) -> Blocks[T]:
+        """Move values to Spark or to this process, unless they are there already."""
         if isinstance(values, LocalBlocks):
             return self.engine.distribute(values.collect()) if on_spark else values
         return values if on_spark else LocalBlocks.of(values.collect())

@@ -1,4 +1,4 @@
-"""Finding the user's Spark session, or starting a local one with Delta."""
+"""Finds the user's Spark session, or starts a local one with Delta."""
 
 import os
 import shutil
@@ -23,7 +23,7 @@ QUICK_START = {"spark.driver.extraJavaOptions": "-XX:+UseSerialGC -XX:TieredStop
 
 
 def get_session(conf: Mapping[str, str] | None = None, log_file: Path | None = None) -> "SparkSession":
-    """The active session, or else a new one. `conf` and `log_file` apply only to a new one."""
+    """Return the active Spark session, or else a new one. `conf` and `log_file` apply only to a new one."""
     if util.find_spec("pyspark") is None:
         raise SetupError('Spark is not installed. Install the extra "spark": pip install ".[spark]".')
     from pyspark.errors import PySparkRuntimeError
@@ -42,7 +42,7 @@ def default_log_file() -> Path:
 
 
 def delta_conf() -> dict[str, str]:
-    """What any Spark outside Databricks needs for Delta, matched to the installed versions."""
+    """Return the Spark settings that enable Delta outside Databricks, matched to the installed versions."""
     try:
         spark, delta = metadata.version("pyspark"), metadata.version("delta-spark")
     except metadata.PackageNotFoundError as error:
@@ -58,7 +58,7 @@ def delta_conf() -> dict[str, str]:
 
 
 def local_conf() -> dict[str, str]:
-    """Settings for one machine, sized to it."""
+    """Return the settings of a local Spark session, sized to this machine's cores and memory."""
     cores, memory = _cores(), _memory()
     heap = min(max(memory // 3, _GIB), (4 + 2 * cores) * _GIB)
     return {
@@ -110,7 +110,7 @@ def _cores() -> int:
 
 
 def _memory() -> int:
-    """The machine's bytes, or the container's if it has fewer."""
+    """Return the machine's memory in bytes, or the container's limit if that is lower."""
     machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * _GIB
     limit = Path("/sys/fs/cgroup/memory.max")
     allowed = limit.read_text().strip() if limit.exists() else ""

@@ -1,4 +1,4 @@
-"""Blocks on Spark: each is binary rows of a DataFrame, and each pass is one `mapInArrow`.
+"""The Spark engine, which stores each value as binary rows of a DataFrame and runs each pass as one `mapInArrow`.
 
 Only DataFrame calls are needed, so the same code runs on classic Spark, on Spark Connect and on serverless.
 """
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 
 class Scratch(Protocol):
-    """Delta tables that stand in for the cache."""
+    """Temporary Delta tables that hold blocks where Spark's cache cannot be used."""
 
     def keep(self, frame: DataFrame, name: str) -> DataFrame: ...
 
@@ -45,6 +45,8 @@ class Scratch(Protocol):
 
 @dataclass
 class SparkEngine:
+    """Creates `SparkBlocks` in one session, and tracks their caches and scratch tables so that it can free them."""
+
     spark: SparkSession
     scratch: Scratch | None = None
     may_cache: bool = True
@@ -52,7 +54,10 @@ class SparkEngine:
 
     @property
     def row_bytes(self) -> int | None:
-        """A scratch table keeps no order of rows, so there a value must stay in one."""
+        """The most bytes of a value that go in one row, or None if values must not be split across rows.
+
+        A scratch table keeps no order of rows, so there a value must stay in one.
+        """
         return tasks.ROW_BYTES if self.may_cache else None
 
     def scan(self, rows: DataFrame, gather: Callable[[Batches], Iterator[T]]) -> "SparkBlocks[T]":
@@ -60,13 +65,18 @@ class SparkEngine:
         return SparkBlocks(self, rows.mapInArrow(partial(tasks.scan, gather, self.row_bytes), BLOCKS))
 
     def scan_now(self, rows: DataFrame, gather: Callable[[Batches], Iterator[T]]) -> "SparkBlocks[T]":
-        """As `scan`, and kept on disk. Spark 4 would spend a third of the pass on weighing its batch at every row."""
+        """Run `scan` at once, and cache the result on disk.
+
+        For a narrow frame, the byte limit on Arrow batches is lifted meanwhile: Spark 4 would spend a third of the pass
+        on measuring its batch at every row.
+        """
         with self._setting(_BATCH_BYTES, str(2**31 - 1)) if len(rows.columns) <= _NARROW_COLUMNS else nullcontext():
             kept = self.scan(rows, gather).cache(on_disk=True)
             kept.frame.count()
         return kept
 
     def distribute(self, values: Sequence[T]) -> "SparkBlocks[T]":
+        """Send values from the driver to Spark, numbered in their order."""
         if _TAKES_ARROW and values:
             table = pa.Table.from_batches([row for n, value in enumerate(values) for row in tasks.as_rows(n, value)])
             return SparkBlocks(self, self.spark.createDataFrame(table))
@@ -74,7 +84,7 @@ class SparkEngine:
         return SparkBlocks(self, self.spark.createDataFrame(rows, BLOCKS))
 
     def frame(self, tables: Blocks[pa.Table], schema: pa.Schema) -> DataFrame:
-        """Leave the blocks for an ordinary DataFrame."""
+        """Convert blocks of Arrow tables into one ordinary DataFrame of their rows."""
         spark_schema = from_arrow_schema(schema.remove_metadata(), prefer_timestamp_ntz=True)
         if isinstance(tables, SparkBlocks):
             return tables.frame.mapInArrow(partial(tasks.tabulate, tables.steps), spark_schema)
@@ -91,6 +101,7 @@ class SparkEngine:
         return int(context.defaultParallelism) if context else 8  # Spark Connect does not tell
 
     def keep(self, frame: DataFrame, on_disk: bool = False) -> tuple[DataFrame, str]:
+        """Cache a frame, or else write it to a scratch table, and return it with the name that `release` takes."""
         name = uuid.uuid4().hex[:8]
         if self.may_cache:
             try:
@@ -117,13 +128,20 @@ class SparkEngine:
             self.release(name)
 
     def spread(self, frame: DataFrame, count: int) -> DataFrame:
-        """Give each number a partition of its own. Hashing the numbers would put some together."""
+        """Repartition a frame so that each block number has a partition of its own.
+
+        Hashing the numbers would put some together.
+        """
         slots = sql.array(*map(sql.lit, _slots(self.spark, count))).cast("array<long>")
         return frame.repartition(count, sql.element_at(slots, (sql.col("number") + 1).cast("int")))
 
     @contextmanager
     def shipped(self, steps: Steps) -> Iterator[Callable[[], Steps]]:
-        """Large factors go by broadcast where there is one, and in the closure otherwise."""
+        """Send mapped functions to the executors, and yield a callable that loads them there.
+
+        Functions that hold much data, such as large factors, go by broadcast where the session has it, and in the
+        task's closure otherwise.
+        """
         pickled, context = cloudpickle.dumps(steps), self._context()
         if context is None or len(pickled) < _BROADCAST_FROM_BYTES:
             yield partial(cloudpickle.loads, pickled)
@@ -136,7 +154,7 @@ class SparkEngine:
 
     @contextmanager
     def _setting(self, name: str, value: str) -> Iterator[None]:
-        """For a while, where the session allows it."""
+        """Set a Spark option for the duration of the `with` block, if the session allows it."""
         with ExitStack() as undo:
             with suppress(PySparkException):
                 conf = self.spark.conf
@@ -153,6 +171,8 @@ class SparkEngine:
 
 @dataclass(frozen=True)
 class SparkBlocks(Blocks[T]):
+    """Blocks held in a DataFrame of binary rows, with the mapped functions that are yet to be applied to them."""
+
     engine: SparkEngine
     frame: DataFrame
     steps: Steps = ()
@@ -194,7 +214,7 @@ class SparkBlocks(Blocks[T]):
 
 
 def _slots(spark: SparkSession, count: int) -> list[int]:
-    """One value that Spark hashes to each of `count` partitions."""
+    """Return, for each of `count` partitions, an integer that Spark hashes to it."""
     partition = sql.pmod(sql.hash("id"), sql.lit(count)).alias("partition")
     rows = spark.range(0, 20 * count + 100, 1, 1).select(partition, "id").collect()
     found = {row.partition: row.id for row in rows}

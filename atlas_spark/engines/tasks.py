@@ -1,7 +1,7 @@
-"""What runs on the executors: each function turns a partition's Arrow batches into others.
+"""The `mapInArrow` functions that run on the executors, each turning a partition's Arrow batches into others.
 
-A value is one row of `BLOCKS`, or several in a row with the same number and size. Java copies a row several times on
-its way to Python, and does so three times as fast when the row fits the processor's cache.
+A value is one row of `BLOCKS`, or several consecutive rows with the same number and size. Java copies a row several
+times on its way to Python, and does so three times as fast when the row fits the processor's cache.
 """
 
 import gc
@@ -29,12 +29,14 @@ _NUMBERS_A_PARTITION = 1 << 20
 
 
 def as_rows(number: int, value: object, row_bytes: int | None = None) -> Batches:
+    """Serialize a value as rows of `BLOCKS` of at most `row_bytes` each, or as one row if that is None."""
     cell = payload.dump(value)
     step = row_bytes or cell.size
     return (_row(cell[start : start + step], number=number, size=cell.size) for start in range(0, cell.size, step))
 
 
 def scan(gather: Callable[[Batches], Iterator[Any]], row_bytes: int | None, batches: Batches) -> Batches:
+    """Turn a partition's input rows into values with `gather`, numbered uniquely across partitions."""
     task = TaskContext.get()
     assert task is not None
     for number, value in enumerate(gather(batches), task.partitionId() * _NUMBERS_A_PARTITION):
@@ -42,17 +44,20 @@ def scan(gather: Callable[[Batches], Iterator[Any]], row_bytes: int | None, batc
 
 
 def apply(steps: Callable[[], Steps], row_bytes: int | None, batches: Batches) -> Batches:
+    """Apply the mapped functions to each value, and serialize the results."""
     for number, value in _values(steps(), batches):
         yield from as_rows(number, value, row_bytes)
 
 
 def split(steps: Steps, batches: Batches) -> Batches:
+    """Cut each value into pieces for a shuffle, as rows of `PIECES`. The last of `steps` does the cutting."""
     for sender, pieces in _values(steps, batches):
         for number, piece in pieces:
             yield _row(payload.dump(piece), number=int(number), sender=sender)
 
 
 def merge(function: Callable[[int, list[Any]], Any], row_bytes: int | None, batches: Batches) -> Batches:
+    """Merge the shuffled pieces of each number into one value, taking them in the order of their senders."""
     _prepare_worker()
     received = defaultdict(list)
     for number, sender, cell in cells_of(batches):
@@ -63,13 +68,16 @@ def merge(function: Callable[[int, list[Any]], Any], row_bytes: int | None, batc
 
 
 def tabulate(steps: Steps, batches: Batches) -> Batches:
+    """Apply mapped functions that end in an Arrow table, and yield the tables' rows."""
     for _, table in _values(steps, batches):
         yield from table.to_batches(1 << 16)
 
 
 def _prepare_worker() -> None:
-    """Around each task, PySpark walks every object and reads the index of every jar and zip that an import has
-    looked into. That takes longer than a sweep of a block. A later import makes its own finders again.
+    """Cut the overhead that PySpark adds to each task of this worker.
+
+    Around each task, PySpark walks every object and reads the index of every jar and zip that an import has looked
+    into. That takes longer than a sweep of a block. A later import makes its own finders again.
     """
     _settle(len(sys.modules))
     for path, finder in list(sys.path_importer_cache.items()):
@@ -79,7 +87,10 @@ def _prepare_worker() -> None:
 
 @cache
 def _settle(modules: int) -> None:
-    """Once for each count of loaded modules, as new ones bring objects and BLAS libraries of their own."""
+    """Limit BLAS to one thread, and exempt the existing objects from garbage collection.
+
+    It runs once for each count of loaded modules, as new ones bring objects and BLAS libraries of their own.
+    """
     threadpool_limits(1)  # Spark runs a task on each core, so more BLAS threads would only fight
     gc.collect()
     gc.freeze()
@@ -105,6 +116,7 @@ def _joined(first: pa.Buffer, size: int, later: Iterator[tuple[int, int, pa.Buff
 
 
 def cells_of(batches: Batches) -> Iterator[tuple[int, int, pa.Buffer]]:
+    """Yield each row's number, its size (in `BLOCKS`) or sender (in `PIECES`), and its payload."""
     for batch in batches:
         yield from zip(batch[0].to_pylist(), batch[1].to_pylist(), payload.cells(batch[2]), strict=True)
 

@@ -22,7 +22,7 @@ from atlas_spark.reading import id_text
 
 @dataclass(frozen=True)
 class Piece:
-    """Rows by their positions on the axes."""
+    """Rows of one slab, usually those bound for one block, with ids and times as positions on the axes."""
 
     stores: IntArray  # (rows,)
     products: IntArray
@@ -36,7 +36,10 @@ class Piece:
 
 
 def locate(axes: Axes, periods: range, slab: Slab) -> Piece:
-    """Rows of other periods, or of unknown stores or products, are left out. Periods count from the first."""
+    """Convert a slab's ids and times to positions on the axes, with periods counted from `periods.start`.
+
+    Rows of other periods, or of unknown stores or products, are left out.
+    """
     calendar = axes.calendar
     at = calendar.locate(even_times(ticks(slab.times.values), calendar.labelled)) - periods.start
     tables = (
@@ -56,7 +59,10 @@ def locate(axes: Axes, periods: range, slab: Slab) -> Piece:
 
 
 def by_block(layout: BlockLayout, piece: Piece) -> Iterator[tuple[int, Piece]]:
-    """Every block gets a piece, so that one whose stores never sold still exists."""
+    """Divide rows among the blocks, yielding each block's number and its piece.
+
+    Every block gets a piece, so that one whose stores never sold still exists.
+    """
     numbers = layout.block_of(piece.stores, piece.products)
     ordered = piece.take(np.argsort(numbers, kind="stable")) if layout.count > 1 else piece
     bounds = np.concatenate([[0], np.cumsum(np.bincount(numbers, minlength=layout.count))])
@@ -65,7 +71,10 @@ def by_block(layout: BlockLayout, piece: Piece) -> Iterator[tuple[int, Piece]]:
 
 
 def join(axes: Axes, periods: int, fixed: dict[Covariate, StaticCovariate], pieces: list[Piece]) -> Iterator[Series]:
-    """The pieces' series, a tile at a time. Rows of one cell add their sales and average their covariates."""
+    """Join pieces into series, and yield them a tile at a time.
+
+    Rows of one cell add their sales and average their covariates.
+    """
     rows, keys = _series_of_rows(pieces)
     row_periods = np.concatenate([piece.periods for piece in pieces])
     # Sorting row numbers by series takes one counting pass, and serves every column.
@@ -94,6 +103,10 @@ def join(axes: Axes, periods: int, fixed: dict[Covariate, StaticCovariate], piec
 def assemble(
     slabs: Blocks[Slab], axes: Axes, fixed: dict[Covariate, StaticCovariate], layout: BlockLayout, absent_is_zero: bool
 ) -> Blocks[Block]:
+    """Shuffle the slabs' rows to their blocks, and pack each block.
+
+    With `absent_is_zero`, every absent cell after a series' first row becomes a zero.
+    """
     periods = axes.calendar.periods
 
     def merge(number: int, pieces: list[Piece]) -> Block:
@@ -112,7 +125,10 @@ def assemble(
 
 
 def count_series(slabs: Blocks[Slab], axes: Axes, tasks: int) -> IntArray:
-    """(stores,) distinct products. With absent rows as zeros, these and not the rows decide a block's size."""
+    """Return the number of series of each store, as a (stores,) array.
+
+    With absent rows as zeros, the series and not the rows decide a block's size.
+    """
 
     def split(slab: Slab) -> Iterator[tuple[int, IntArray]]:
         piece = locate(axes, range(axes.calendar.periods), slab)
@@ -127,12 +143,15 @@ def count_series(slabs: Blocks[Slab], axes: Axes, tasks: int) -> IntArray:
 
 
 def _narrow(positions: IntArray) -> IntArray:
-    """The shuffle moves these."""
+    """Cast positions to int16 if they fit, and else to int32, so that the shuffle moves fewer bytes."""
     return positions.astype(np.int16) if positions.max(initial=0) < 1 << 15 else positions.astype(np.int32)
 
 
 def _series_of_rows(pieces: list[Piece]) -> tuple[IntArray, IntArray]:
-    """Each row's series, and the series' sorted keys. Piece by piece, to keep wide integers few."""
+    """Return each row's series number, and the series' sorted keys.
+
+    It works piece by piece, to hold few 64-bit integers at once.
+    """
     coded = []
     for piece in pieces:
         codes, own = pd.factorize(pair_keys(piece.stores, piece.products))

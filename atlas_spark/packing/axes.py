@@ -1,4 +1,4 @@
-"""The store and product axes, and the splits, from the survey and the side tables."""
+"""Builds the store and product axes, and the splits, from the survey and the side tables."""
 
 from dataclasses import dataclass
 
@@ -23,6 +23,8 @@ _NO_VALUE = "(none)"
 
 @dataclass(frozen=True)
 class StoreAndProductAxes:
+    """The store and product axes, each id's number of sales rows, and the splits."""
+
     stores: Axis
     products: Axis
     store_rows: IntArray
@@ -31,6 +33,7 @@ class StoreAndProductAxes:
 
 
 def build_sides(inputs: Inputs, survey: Survey, settings: InputSettings, progress: ProgressLog) -> StoreAndProductAxes:
+    """Build the store axis with its regions, the product axis with its groups, and the splits."""
     stores, store_warnings = join_members("store", survey.stores, inputs.stores, settings.store_col)
     products, product_warnings = join_members("product", survey.products, inputs.products, settings.product_col)
     progress.warn(*store_warnings, *product_warnings)

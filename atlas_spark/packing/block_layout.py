@@ -1,4 +1,4 @@
-"""Which block each series goes to: whole regions, balanced by size."""
+"""Assigns series to blocks, keeping regions together and balancing the blocks by size."""
 
 import heapq
 
@@ -14,13 +14,17 @@ _SMALL_BLOCK = 1_000_000  # a region is not cut to make blocks smaller than this
 
 @stored("splits")
 class Splits:
-    """The independent models of a run. Either the stores or the products are all in every one."""
+    """The division of a run into independent models, either by store or by product.
+
+    When the stores are divided, every split has all the products, and the other way round.
+    """
 
     names: tuple[str | None, ...]  # (None,) without --split-col
     of_stores: IntArray | None = None  # (stores,) a position in `names`
     of_products: IntArray | None = None
 
     def of(self, stores: IntArray, products: IntArray) -> IntArray:
+        """Return the split of each store-product pair."""
         if self.of_stores is not None:
             return self.of_stores[stores]
         return np.zeros(len(products), np.int8) if self.of_products is None else self.of_products[products]
@@ -34,6 +38,8 @@ class Splits:
 
 @stored("block_layout")
 class BlockLayout:
+    """The assignment of each store's series to a block, for each split."""
+
     splits: Splits
     blocks: IntArray  # (splits, stores) the block of a store's series; -1 for a store outside the split
 
@@ -42,6 +48,7 @@ class BlockLayout:
         return int(self.blocks.max()) + 1
 
     def numbers(self, split: int) -> list[int]:
+        """Return the numbers of the blocks that belong to a split."""
         return [number for number in np.unique(self.blocks[split]).tolist() if number >= 0]
 
     def block_of(self, stores: IntArray, products: IntArray) -> IntArray:
@@ -53,7 +60,11 @@ class BlockLayout:
 def lay_out(
     splits: Splits, regions: IntArray, store_values: FloatArray, product_rows: IntArray, cores: int, count: int | None
 ) -> BlockLayout:
-    """`store_values` is what each store will hold. `count`, if set, is the number of blocks of each split."""
+    """Choose the number of blocks of each split, and assign the stores to them.
+
+    `store_values` is the number of sales and covariate values that each store will hold. `count`, if set, is the number
+    of blocks of each split.
+    """
     blocks, first = np.full((len(splits.names), len(regions)), -1, np.int16), 0
     for split in range(len(blocks)):
         inside = splits.stores_in(split, len(regions))
@@ -69,7 +80,10 @@ def lay_out(
 
 
 def _units(regions: IntArray, sizes: FloatArray, capacity: float) -> IntArray:
-    """What must stay together: a region, a part of one that is too large, or a store without one."""
+    """Return each store's unit, a set of stores that must share a block.
+
+    A unit is a region, a part of a region that is too large, or a store without a region.
+    """
     units = np.where(regions >= 0, regions, regions.max() + 1 + np.arange(len(regions)))
     parts = np.zeros(len(units), np.int64)
     for unit in np.flatnonzero(np.bincount(units, sizes) > capacity):
@@ -79,7 +93,7 @@ def _units(regions: IntArray, sizes: FloatArray, capacity: float) -> IntArray:
 
 
 def _balanced(units: IntArray, sizes: FloatArray, count: int) -> IntArray:
-    """The largest unit first, each to the lightest block."""
+    """Return each store's block, assigning the largest unit first and each to the lightest block."""
     totals = np.bincount(units, sizes + 1e-9)
     loads = [(0.0, number) for number in range(count)]
     chosen = np.empty(len(totals), np.int64)

@@ -1,4 +1,4 @@
-"""What the packed sales turned out to be, and what deserves a warning."""
+"""Describes the packed sales for the user, and warns about suspect input."""
 
 import numpy as np
 
@@ -6,10 +6,11 @@ from atlas_spark.packing.survey import Survey
 from atlas_spark.panel.panel import Axes
 from atlas_spark.panel.statistics import PanelStatistics
 
-_GAPPY = 0.2  # of the cells inside series
+_GAPPY = 0.2  # warn when more than this share of the cells inside series have no row
 
 
 def describe(axes: Axes, stats: PanelStatistics, survey: Survey) -> dict[str, str]:
+    """Return facts about the sales for display, such as the calendar and the counts, as text by heading."""
     calendar = axes.calendar
     first, last = calendar.label(0), calendar.label(calendar.periods - 1)
     facts = {
@@ -30,7 +31,10 @@ def describe(axes: Axes, stats: PanelStatistics, survey: Survey) -> dict[str, st
 
 
 def input_warnings(axes: Axes, stats: PanelStatistics, survey: Survey, packed_rows: int) -> list[str]:
-    """`packed_rows` are the survey's rows that fall on the calendar."""
+    """Return warnings about duplicate rows, empty or negative sales, and gaps in the history.
+
+    `packed_rows` is the number of the survey's rows that fall on the calendar.
+    """
     calendar, warnings = axes.calendar, []
     cells = stats.rows - int(stats.period_filled.sum())
     if packed_rows > cells:

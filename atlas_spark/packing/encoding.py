@@ -1,4 +1,4 @@
-"""Covariates as numeric columns: a number as it is, and a category as a flag for each level but its commonest."""
+"""Encodes covariates as numeric columns: numbers as they are, and categories one-hot without the commonest level."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from atlas_spark.panel.panel import Covariate
 
 @dataclass(frozen=True)
 class StaticCovariate:
-    """A covariate of the store or product table."""
+    """A covariate from the store or product table, which is constant over time."""
 
     of_stores: bool
     values: FloatArray  # (ids,)
@@ -27,7 +27,10 @@ class StaticCovariate:
 def encode(
     names: tuple[str, ...], in_sales: Mapping[str, Tally | None], stores: Axis, products: Axis
 ) -> tuple[tuple[Covariate, ...], dict[Covariate, StaticCovariate]]:
-    """`in_sales` has the covariates that the sales hold, with the levels of those that are categories."""
+    """Return the numeric columns that the named covariates make, and the values of the static ones.
+
+    `in_sales` has the covariates that the sales hold, with the levels of those that are categories.
+    """
     covariates: list[Covariate] = []
     fixed = {}
     for name in names:
@@ -50,7 +53,7 @@ def encode(
 
 
 def numeric(covariate: Covariate, values: FloatArray | Coded) -> FloatArray:
-    """NaN where the value is not known."""
+    """Return a covariate's float32 column: the numbers, or a 0/1 flag of its level. Unknown values are NaN."""
     if not isinstance(values, Coded):
         return values.astype(np.float32, copy=False)
     flags = pc.equal(values.values.cast(pa.string()), covariate.level).cast(pa.float32())

@@ -1,4 +1,4 @@
-"""Groups that come from coordinates, or from a table of pairs, and not from a column."""
+"""Derives regions and product groups from store coordinates or from a table of pairwise covariances."""
 
 from dataclasses import replace
 
@@ -21,7 +21,10 @@ _EARTH_KM = 6371.0
 
 
 def regions_by_distance(stores: pa.Array, latitudes: FloatArray, longitudes: FloatArray, km: float) -> pd.Series:
-    """Complete linkage, so that no two stores of a region are more than `km` apart. NaN is no region."""
+    """Cluster stores by distance, and return each store's region name, or NaN if it has no region.
+
+    Complete linkage ensures that no two stores of a region are more than `km` apart.
+    """
     if (wrong := (np.abs(latitudes) > 90) | (np.abs(longitudes) > 360)).any():
         raise InputError(
             f"Store {quoted(stores[int(wrong.argmax())])} has coordinates that are not on Earth. Give degrees, "
@@ -45,6 +48,7 @@ def regions_by_distance(stores: pa.Array, latitudes: FloatArray, longitudes: Flo
 
 
 def pair_columns(flag: str) -> list[InputColumn]:
+    """Return the columns of a covariance table. `flag` is the option that errors name."""
     return [
         InputColumn("first", "id", flag),
         InputColumn("second", "id", flag),
@@ -53,7 +57,10 @@ def pair_columns(flag: str) -> list[InputColumn]:
 
 
 def with_pairs(axis: Axis, table: Table) -> Axis:
-    """Take a table's covariances as the target. A listed pair joins its members' groups into one."""
+    """Return the axis with a table's pairwise covariances as its target covariance.
+
+    A listed pair joins its members' groups into one.
+    """
     ends = np.array([axis.locate(id_text(table.rows[side])) for side in ("first", "second")])
     if (ends < 0).any():
         side, row = np.argwhere(ends < 0)[0]

@@ -14,7 +14,7 @@ DEFAULT_REGION = "region"
 
 @dataclass(frozen=True)
 class InputTables:
-    """Paths, catalog names or frames."""
+    """The input tables as the user gave them, each a path, a catalog table's name or a frame."""
 
     sales: Any
     stores: Any = None
@@ -25,6 +25,8 @@ class InputTables:
 
 @dataclass(frozen=True)
 class Inputs:
+    """The opened inputs: the sales, not yet parsed, and the side tables, parsed and on the driver."""
+
     sales: Source
     stores: Table | None
     products: Table | None
@@ -39,6 +41,8 @@ class Inputs:
 
 
 def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -> Inputs:
+    """Open the sales and read the side tables, checking that some table has each column that is named."""
+
     def read(source: Any, columns: list[InputColumn], other_columns: bool = False) -> Table | None:
         if source is None:
             return None
@@ -88,7 +92,10 @@ def key_columns(settings: InputSettings) -> tuple[InputColumn, InputColumn, Inpu
 
 
 def read_options(settings: InputSettings, own: bool) -> ReadOptions:
-    """A header's row, a sheet and a separator belong to the sales file. How values are written holds for all."""
+    """Return the options for reading the sales file (`own`) or any other table.
+
+    The header row, the sheet and the separator apply only to the sales file. How values are written holds for all.
+    """
     shared = ReadOptions(
         encoding=settings.encoding,
         decimal=settings.decimal,
@@ -105,7 +112,7 @@ def _column(settings: InputSettings, setting: str, kind: Any) -> InputColumn:
 
 
 def _label_columns(settings: InputSettings) -> tuple[list[InputColumn], list[InputColumn]]:
-    """Those that describe stores, the region first, and those that describe products."""
+    """Return the label columns that describe stores, the region first, and those that describe products."""
 
     def optional(name: str | None, setting: str) -> list[InputColumn]:
         return [InputColumn(name, "label", setting, required=False)] if name else []

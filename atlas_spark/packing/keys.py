@@ -11,6 +11,8 @@ from atlas_spark.tags import stored
 
 @stored("keys")
 class Keys:
+    """The names of the store, product and time columns as the input spells them, and the type of its times."""
+
     store: str
     product: str
     time: str
@@ -30,6 +32,7 @@ class Keys:
         return cls(store, product, time, time_type)
 
     def times(self, calendar: Calendar, periods: IntArray) -> pa.Array:
+        """Return the labels of the periods as an output column, in the type of the input's time column."""
         labels = calendar.labels(periods)
         if not pa.types.is_timestamp(self.time_type):
             return pa.array(labels).cast(self.time_type)

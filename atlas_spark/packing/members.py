@@ -1,4 +1,4 @@
-"""The stores, or the products: those in the sales joined to those in their own table."""
+"""Joins the stores or products found in the sales with those listed in the store or product table."""
 
 import re
 from dataclasses import dataclass
@@ -18,15 +18,17 @@ from atlas_spark.reading.bad_rows import quoted
 
 @dataclass(frozen=True)
 class Members:
+    """All the stores or all the products of a run, with their row counts and their own table, if given."""
+
     noun: str  # "store" or "product"
     ids: pa.Array
     texts: pa.Array  # sorted
-    rows: IntArray  # (ids,) in the sales
+    rows: IntArray  # (ids,) each id's number of rows in the sales
     table: Table | None
     key: str  # the id column of the table
 
     def label(self, column: str, in_sales: pd.DataFrame | None, source: str) -> pd.Series | None:
-        """Each id's value of a column of its own table, or else of the sales. None if neither has it."""
+        """Return each id's value of a column, from its own table or else from the sales; None if neither has it."""
         if self.table and column in self.table.spelling:
             rows, source = self.table.rows, self.table.name
             in_sales = pa.table({"id": id_text(rows[self.key]), "label": id_text(rows[column])}).to_pandas()
@@ -43,7 +45,7 @@ class Members:
         return pairs.set_index("id")["label"].reindex(self.texts.to_pandas())
 
     def attributes(self) -> pa.Table:
-        """The table's other columns, with a row for each id. An id listed twice has its first row."""
+        """Return the table's non-id columns, with a row for each id. An id listed twice gets its first row."""
         if self.table is None:
             return pa.table({})
         rows = self.table.rows.take(pc.index_in(self.texts, id_text(self.table.rows[self.key])))
@@ -51,12 +53,16 @@ class Members:
         return pa.table({name: c if pa.types.is_floating(c.type) else id_text(c) for name, c in columns.items()})
 
     def axis(self, groups: pd.Series | None) -> Axis:
+        """Build the panel axis, given each id's region or product group, if there are any."""
         codes, names = (np.full(len(self.ids), -1), []) if groups is None else pd.factorize(groups, sort=True)
         return Axis(self.ids, self.texts, codes.astype(np.int32), tuple(names), self.attributes())
 
 
 def join_members(noun: str, sold: Tally, table: Table | None, key: str) -> tuple[Members, list[str]]:
-    """Ids join by their text, and keep the type that they have in the sales."""
+    """Return the union of the ids in the sales and in their own table, and warnings about mismatches.
+
+    Ids join by their text, and keep the type that they have in the sales.
+    """
     ids, texts, rows, warnings = _storable(sold.values), id_text(sold.values), sold.rows, []
     if table is not None:
         listed = pc.unique(id_text(table.rows[key]))
@@ -75,13 +81,16 @@ def join_members(noun: str, sold: Tally, table: Table | None, key: str) -> tuple
 
 
 def some(texts: pa.Array, noun: str) -> str:
-    """As in: 5 stores ("12", "14", "18", ...)."""
+    """Count ids and show the first few for a message, as in: 5 stores ("12", "14", "18", ...)."""
     shown = ", ".join(map(quoted, sorted(texts.to_pylist())[:3]))
     return f"{len(texts):,} {noun}{'s' * (len(texts) > 1)} ({shown}{', ...' * (len(texts) > 3)})"
 
 
 def prefixes(labels: pd.Series, column: str, length: int) -> pd.Series:
-    """Codes that were kept as numbers get their leading zeros back first, so zip 2134 is in region 021."""
+    """Return the first `length` characters of each code, such as a postal code, to serve as its region.
+
+    Codes that were kept as numbers get their leading zeros back first, so zip 2134 is in region 021.
+    """
     codes = labels.astype(object).str.replace(r"^(\d+)\.0+$", r"\1", regex=True)
     digits = codes.str.fullmatch(r"\d+").eq(True)
     lengths = codes[digits].str.len()
@@ -94,14 +103,14 @@ def prefixes(labels: pd.Series, column: str, length: int) -> pd.Series:
 
 
 def _storable(ids: pa.Array) -> pa.Array:
-    """Delta has no unsigned integers, and one kind of text."""
+    """Cast ids to a type that Delta can store: it has no unsigned integers, and only one string type."""
     if pa.types.is_unsigned_integer(ids.type):
         return ids.cast(pa.int64() if pc.max(ids).as_py() < 2**63 else pa.decimal128(20))
     return ids.cast(pa.string()) if pa.types.is_large_string(ids.type) else ids
 
 
 def _typed(texts: pa.Array, kind: pa.DataType) -> pa.Array:
-    """Null where a text would not come back from the type unchanged."""
+    """Cast id texts to a type, giving null where a text would not survive the round trip unchanged."""
     if pa.types.is_integer(kind):
         fits = pc.match_substring_regex(texts, r"^(0|-?[1-9][0-9]{0,17})$")
         numbers, bounds = pc.if_else(fits, texts, None).cast(pa.int64()), np.iinfo(kind.to_pandas_dtype())

@@ -1,4 +1,4 @@
-"""Rows so far from the rest, in time or in size, that they can only be mistakes."""
+"""Finds rows so far from the rest, in time or in size, that they can only be mistakes."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from atlas_spark.packing.slabs import RowFilter, ticks
 from atlas_spark.packing.survey import Survey
 
 _FEW_TIMES, _FEW_ROWS = 3, 0.1  # outliers have at most this many dates, and this share of the rows
-_LATE_GAP = 26  # usual steps. A stray late row moves the origin, while an early one only adds empty periods.
+_LATE_GAP = 26  # in usual time steps. A late outlier moves the origin; an early one only adds empty periods.
 _EARLY_GAP = 260
 _SIZE_GAP, _ABOVE_MEDIAN = 13, 20  # powers of two: about 8,000 times the next value, a million times the median
 _EXPONENT_OF_ONE = 1023
@@ -18,12 +18,17 @@ _LARGEST_EXPONENT = _EXPONENT_OF_ONE + 60  # squares must fit float32
 
 @dataclass(frozen=True)
 class Outliers:
+    """A description of some outlying rows, and the filter that leaves them out."""
+
     problem: str  # a sentence that names a row
     without: RowFilter
 
 
 def find_outliers(survey: Survey, row_filter: RowFilter, times: IntArray) -> Outliers | None:
-    """`times` are the survey's distinct times on an even scale. One kind is found at a time."""
+    """Return the first kind of outlier found, in time or else in sales, or None if there is none.
+
+    `times` are the survey's distinct times on an even scale.
+    """
     return _outlying_times(survey, row_filter, times) or _outlying_sales(survey, row_filter)
 
 

@@ -32,6 +32,8 @@ from atlas_spark.settings import InputSettings
 
 @dataclass(frozen=True)
 class PackedSales:
+    """The result of `pack`: a panel for each split, with the axes, the statistics and how the input was read."""
+
     keys: Keys
     axes: Axes
     layout: BlockLayout
@@ -45,6 +47,7 @@ class PackedSales:
 
 
 def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress: ProgressLog) -> PackedSales:
+    """Read and check the input tables, and pack the sales into cached blocks, with one panel for each split."""
     with progress.stage("Read"):
         inputs = open_inputs(given, settings, runtime)
         progress.warn(*inputs.sales.warnings, *(warning for table in inputs.tables for warning in table.warnings))
@@ -83,7 +86,10 @@ def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress
 def _surveyed(
     inputs: Inputs, settings: InputSettings, runtime: Runtime, progress: ProgressLog
 ) -> tuple[Blocks[Slab], Survey, Labels]:
-    """One pass over the rows, unless outliers are to be skipped."""
+    """Scan and check the sales, and return the slabs, their survey and how the periods are labelled.
+
+    It takes one pass over the rows, unless outliers are to be skipped.
+    """
     source, asked = inputs.sales, (settings.store_col, settings.product_col, settings.time_col)
     covariates = tuple(name for name in settings.covariates if name in source.spelling)
     row_filter = RowFilter(last=_last_time(settings.as_of, source))
@@ -123,7 +129,7 @@ def _check_counts(survey: Survey, source: Source, settings: InputSettings) -> No
 
 
 def _panels(axes: Axes, layout: BlockLayout, blocks: Blocks[Block]) -> dict[int, Panel]:
-    """One pass counts the blocks of every split."""
+    """Return the panel of each split that has rows. One pass computes the statistics of all of them."""
     block_stats, panels = blocks.map(partial(PanelStatistics.of, axes.shape)).collect(), {}
     for split in range(len(layout.splits.names)):
         numbers = layout.numbers(split)

@@ -1,4 +1,4 @@
-"""The calendar that a table's distinct times imply."""
+"""Infers the calendar from a table's distinct times."""
 
 import datetime
 from dataclasses import replace
@@ -18,7 +18,10 @@ _ADJECTIVES = {"D": "daily", "W": "weekly", "M": "monthly"}
 
 
 def number_labels(numbers: IntArray, freq: Freq | None) -> Labels:
-    """202452 followed by 202501 is one week on, not 49."""
+    """Decide whether period numbers are plain counts, or years with weeks or months.
+
+    It matters because 202452 followed by 202501 is one week on, not 49.
+    """
     years, parts = np.divmod(numbers, 100)
     if years.min() < 1900 or years.max() > 2200 or parts.min() < 1 or parts.max() > 53:
         return "numbers"
@@ -26,7 +29,7 @@ def number_labels(numbers: IntArray, freq: Freq | None) -> Labels:
 
 
 def even_times(times: IntArray, labelled: Labels) -> IntArray:
-    """Days since 1970 for numbers that name a week or a month; any other times as they are."""
+    """Put times on an even scale: year-week and year-month numbers become days since 1970, and others stay."""
     if labelled not in ("year_weeks", "year_months"):
         return times
     try:
@@ -43,7 +46,10 @@ def even_times(times: IntArray, labelled: Labels) -> IntArray:
 
 
 def infer_calendar(times: IntArray, labelled: Labels, freq: Freq | None) -> tuple[Calendar, list[str]]:
-    """`times` are distinct and even. The warnings name unfinished periods, which the calendar leaves out."""
+    """Return the calendar that covers the times, and a warning for each incomplete period that it leaves out.
+
+    `times` are distinct, and on the scale of `even_times`.
+    """
     times = np.sort(times)
     warnings: list[str] = []
     if labelled == "numbers":
@@ -112,7 +118,10 @@ def _stepped(calendar: Calendar, times: IntArray) -> Calendar:
 
 
 def _common_step(times: IntArray) -> int:
-    """A few times prove no step longer than one: weeks 1 and 5 are not every fourth week."""
+    """Return the greatest common divisor of the gaps between times, or 1 if there are three times or fewer.
+
+    So few prove no longer step: weeks 1 and 5 are not every fourth week.
+    """
     return max(1, int(np.gcd.reduce(np.diff(times)))) if len(times) > 3 else 1
 
 

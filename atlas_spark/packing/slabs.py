@@ -1,4 +1,4 @@
-"""A slab is a couple of million parsed rows, with ids and times replaced by small codes."""
+"""Scans a source into slabs: parses, filters and dictionary-encodes its rows, and surveys them in the same pass."""
 
 import operator
 import re
@@ -22,10 +22,13 @@ from atlas_spark.settings.secrets import redact
 
 SLAB_ROWS = 2_000_000
 _DISTINCT_TIMES = 100_000
+_UNREADABLE = re.compile(r"(?:FAILED_READ_FILE|Encountered error while reading file|CANNOT_READ_FILE_FOOTER)[^\n]*")
 
 
 @dataclass(frozen=True)
 class Coded:
+    """A dictionary-encoded column: its distinct values, and each row's position among them."""
+
     values: pa.Array  # distinct; a null among them stands for empty cells
     codes: IntArray  # (rows,)
 
@@ -44,6 +47,8 @@ class Coded:
 
 @dataclass(frozen=True)
 class Slab:
+    """A batch of parsed rows with ids and times dictionary-encoded, together with its survey."""
+
     stores: Coded
     products: Coded
     times: Coded
@@ -54,15 +59,20 @@ class Slab:
 
 @dataclass(frozen=True)
 class RowFilter:
-    """Rows outside it are left out. Times are days since 1970, or the input's period numbers."""
+    """Bounds on time and on the size of sales, outside which rows are left out.
+
+    Times are days since 1970, or the input's period numbers.
+    """
 
     first: int | None = None
     last: int | None = None
-    ceiling: float | None = None  # of the size of sales
+    ceiling: float | None = None  # the absolute value of sales must be below it
 
 
 @dataclass(frozen=True)
 class SlabMaker:
+    """Parses batches of raw rows and gathers them into slabs, on the driver or on an executor."""
+
     parser: Parser
     keys: tuple[str, str, str]  # the store, product and time columns
     target: str | None  # a plan has none
@@ -71,7 +81,7 @@ class SlabMaker:
     row_filter: RowFilter = field(default_factory=RowFilter)
 
     def __call__(self, batches: Iterator[pa.RecordBatch]) -> Iterator[Slab]:
-        """At least one slab, so that even an empty table has a survey."""
+        """Yield the slabs of the batches: always at least one, so that even an empty table has a survey."""
         tables, bad, rows, made = [self.parser.schema.empty_table()], BadRows(), 0, False
         for batch in batches:
             table, more_bad = self.parser(batch)
@@ -119,7 +129,7 @@ class SlabMaker:
 
 
 def ticks(times: pa.Array | pa.ChunkedArray) -> IntArray:
-    """Days since 1970, or the period numbers themselves."""
+    """Convert times to integers: dates to days since 1970, and period numbers as they are."""
     numbers = times.cast(pa.int32()) if pa.types.is_date32(times.type) else times
     return np.asarray(numbers.to_numpy(), np.int64)
 
@@ -153,10 +163,8 @@ def _extremes(stores: Coded, products: Coded, times: Coded, sales: FloatArray) -
     }
 
 
-_UNREADABLE = re.compile(r"(?:FAILED_READ_FILE|Encountered error while reading file|CANNOT_READ_FILE_FOOTER)[^\n]*")
-
-
 def scan(source: Source, maker: SlabMaker, runtime: Runtime) -> tuple[Blocks[Slab], Survey]:
+    """Read a source into slabs, and return them with the sum of their surveys."""
     try:
         slabs = runtime.scan(source.rows, maker)
         surveys = slabs.map(operator.attrgetter("survey")).collect()

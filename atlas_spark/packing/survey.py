@@ -1,4 +1,4 @@
-"""What the driver must know of the rows before it can lay out a panel. Surveys of parts add up."""
+"""Summaries of the sales rows, from which the driver checks the input and lays out a panel."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,10 @@ MAGNITUDES = 2048  # a float64's binary exponents
 
 @dataclass(frozen=True)
 class Tally:
-    """Distinct values and their row counts. It stops growing past its limit, which the driver then refuses."""
+    """The distinct values of a column, and the number of rows that have each.
+
+    It stops growing once it is past its limit, and the driver then refuses the input.
+    """
 
     values: pa.Array
     rows: IntArray
@@ -39,7 +42,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class Row:
-    """One row, to name in a message."""
+    """One sales row, kept to be quoted in a message."""
 
     store: str
     product: str
@@ -52,6 +55,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Survey:
+    """The distinct values, counts and extremes of a slab's rows. Surveys add up with `+` to that of the table."""
+
     stores: Tally
     products: Tally
     times: Tally
@@ -90,5 +95,5 @@ class Survey:
 
 
 def few_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """Two labels of one id are enough to show a conflict."""
+    """Keep at most two distinct labels for each id, which is enough to show a conflict."""
     return frame.drop_duplicates().groupby("id", sort=False).head(2)

@@ -1,4 +1,4 @@
-"""The stores, or the products, of a panel."""
+"""The store axis and the product axis of a panel: their ids, groups and attributes."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,10 @@ from atlas_spark.tags import stored
 
 @stored("covariances")
 class Covariances:
-    """Chosen entries of the target covariance, each pair once. Negative means rivals; positive, allies."""
+    """The chosen entries of the target covariance between stores or between products, each pair once.
+
+    A negative value means that the two compete; a positive one, that they move together.
+    """
 
     first: IntArray  # (pairs,) positions on the axis
     second: IntArray  # (pairs,)
@@ -20,11 +23,14 @@ class Covariances:
 
 @stored("axis")
 class Axis:
-    """Ids sorted by their text. Some may have no sales: those that only the store or product table lists."""
+    """The stores or the products of a panel, sorted by the text of their ids.
+
+    Some may have no sales: those that only the store or product table lists.
+    """
 
     ids: pa.Array  # as the input has them
     texts: pa.Array
-    groups: IntArray  # (ids,) a position in `group_names`, or -1: regions, or product groups
+    groups: IntArray  # (ids,) each id's region or product group, as a position in `group_names`, or -1
     group_names: tuple[str, ...]
     attributes: pa.Table  # a row for each id; float64 and text columns, null where unknown
     covariances: Covariances | None = None
@@ -33,16 +39,20 @@ class Axis:
         return len(self.ids)
 
     def locate(self, texts: pa.Array) -> IntArray:
-        """The position of each text, or -1."""
+        """Return the position on the axis of each id, given as text, or -1 for an unknown id."""
         positions: IntArray = pc.index_in(texts, self.texts).fill_null(-1).to_numpy(zero_copy_only=False)
         return positions
 
     def noise(self, columns: int, seed: int) -> FloatArray:
-        """(ids, columns) numbers between 0 and 1 that depend only on the seed, the column and the id's text."""
+        """Return (ids, columns) pseudo-random numbers between 0 and 1.
+
+        Each depends only on the seed, the column and the id's text.
+        """
         return hashed_noise(pd.util.hash_array(self.texts.to_numpy(zero_copy_only=False)), columns, seed)
 
 
 def hashed_noise(keys: IntArray, columns: int, seed: int) -> FloatArray:
+    """Return (keys, columns) pseudo-random numbers between 0 and 1, fixed by the seed, the column and the key."""
     salts = np.random.default_rng(seed).integers(0, 1 << 63, columns, np.uint64)
     mixed = pd.util.hash_array((keys.astype(np.uint64)[:, None] ^ salts).ravel())
     noise: FloatArray = ((mixed >> np.uint64(11)) + 0.5).reshape(len(keys), columns) / 2.0**53
@@ -50,7 +60,7 @@ def hashed_noise(keys: IntArray, columns: int, seed: int) -> FloatArray:
 
 
 def members_by_group(groups: IntArray) -> list[tuple[int, IntArray]]:
-    """Each group of two or more, with its sorted members."""
+    """Return the number and the sorted member positions of each group that has two or more members."""
     order = np.argsort(groups, kind="stable")
     numbers, starts = np.unique(groups[order], return_index=True)
     parts = zip(numbers.tolist(), np.split(order, starts[1:]), strict=False)

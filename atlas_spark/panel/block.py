@@ -1,4 +1,4 @@
-"""How series are kept between passes: in blocks of whole regions, cut into tiles that fit the cache."""
+"""Blocks and tiles, the units in which a panel's series are stored between passes."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -14,6 +14,11 @@ TILE_SERIES = 1024
 
 @dataclass(frozen=True)
 class Tile:
+    """A batch of about `TILE_SERIES` series of one block, stored without their absent cells.
+
+    A tile is the unit that is unpacked and computed on at a time, and is sized to fit the processor's cache.
+    """
+
     stores: IntArray  # (series,) positions on the axis
     products: IntArray
     cells: PackedCells
@@ -35,14 +40,17 @@ class Tile:
 
 @dataclass(frozen=True)
 class Block:
-    """Every series of some stores. A store is never in two blocks of one panel."""
+    """The part of a panel that one task processes: every series of some stores, held as tiles.
+
+    A block holds whole regions where they fit. A store is never in two blocks of one panel.
+    """
 
     number: int
     tiles: tuple[Tile, ...]
     filled: IntArray | None = None  # (periods,) cells that had no row, and were packed as zeros
 
     def __iter__(self) -> Iterator[Series]:
-        """The series, a tile at a time. The arrays may be read-only."""
+        """Yield the block's series, unpacked one tile at a time. The arrays may be read-only."""
         return (tile.unpack() for tile in self.tiles)
 
     @classmethod
@@ -50,6 +58,7 @@ class Block:
         return cls(number, tuple(Tile.pack(series) for series in _in_tiles(parts)))
 
     def transform(self, function: Callable[[Series], Series]) -> "Block":
+        """Return the block that results from applying a function to each tile's series."""
         return Block.pack(self.number, map(function, self))
 
     @property

@@ -19,7 +19,10 @@ _NOUNS = {"D": "day", "W": "week", "M": "month"}
 
 @stored("calendar")
 class Calendar:
-    """Period `n` is at `first + n * step`, counted in days or in months since 1970, or in the input's numbers."""
+    """The evenly spaced periods of a panel, and their mapping to the input's dates or period numbers.
+
+    Period `n` is at `first + n * step`, counted in days or in months since 1970, or in the input's numbers.
+    """
 
     freq: Freq
     first: int
@@ -30,22 +33,24 @@ class Calendar:
 
     @property
     def season(self) -> int:
-        """Periods in the main season: a week of days, or else a year."""
+        """The number of periods in the main seasonal cycle: a week for daily data, and otherwise a year."""
         days_a_unit = 7 if self.freq == "W" else 1
         units = 1 if self.labelled == "numbers" else self.step // days_a_unit
         return max(1, round(_PERIODS_A_SEASON[self.freq] / units))
 
     @property
     def year(self) -> int:
-        """Periods back to the same time last year; for days, to the same weekday."""
+        """The number of periods back to the same time last year; for daily data, to the same weekday."""
         return 364 if self.freq == "D" else self.season
 
     @property
     def noun(self) -> str:
+        """The word for one period in messages: "day", "week", "month" or "period"."""
         plain = self.labelled != "numbers" and self.step == (7 if self.freq == "W" else 1)
         return _NOUNS[self.freq] if plain else "period"
 
     def until(self, periods: int) -> "Calendar":
+        """Return the calendar with the same start and the given number of periods."""
         return replace(self, periods=periods)
 
     def dates(self, periods: IntArray) -> NDArray[np.datetime64] | None:
@@ -60,7 +65,7 @@ class Calendar:
         return days
 
     def labels(self, periods: IntArray) -> NDArray[Any]:
-        """Days, or whole numbers such as 17, 202453 or 202412."""
+        """Return each period's label as the input writes it: a day, or a number such as 17, 202453 or 202412."""
         days = self.dates(periods)
         if days is None:
             return self.first + np.asarray(periods, np.int64) * self.step

@@ -9,7 +9,10 @@ TOTAL_LEVELS = ("chain", "region", "product_group", "store", "product")
 
 
 def level_members(level: str, axes: Axes, stores: IntArray, products: IntArray) -> tuple[IntArray, int]:
-    """Each pair's member of a level, and the number of members. The last region or group is that of none."""
+    """Return the member of `level` that each store-product pair belongs to, and the number of members.
+
+    For regions and product groups, one extra last member collects the stores or products that have none.
+    """
     if level == "chain":
         return np.zeros(len(stores), np.int32), 1
     axis, positions = (axes.stores, stores) if level in ("store", "region") else (axes.products, products)

@@ -1,4 +1,4 @@
-"""The cells of some series, without the absent ones.
+"""Sparse storage for series: a bit mask of the observed cells, and the values of those cells only.
 
 Three series and three weeks, with a dot for an absent row:
 
@@ -20,6 +20,8 @@ from atlas_spark.compiled import compiled, pop_lowest_bit
 
 @dataclass(frozen=True)
 class PackedCells:
+    """The sales and covariates of some series in their observed cells, with a bit mask of those cells."""
+
     periods: int
     bits: Bits  # (series, periods / 64), the first period in the lowest bit
     values: FloatArray  # (1 + covariates, rows) float32, sales first
@@ -33,7 +35,10 @@ class PackedCells:
         return cls(periods, bits, values)
 
     def unpack(self) -> tuple[BoolArray, FloatArray, FloatArray]:
-        """What was packed. In an absent cell, sales are zero and covariates NaN."""
+        """Return the dense `seen`, `sales` and `covariates` arrays that were packed.
+
+        In an absent cell, sales are zero and covariates NaN.
+        """
         seen = np.unpackbits(self.bits.view(np.uint8), axis=1, count=self.periods, bitorder="little").view(bool)
         tables = np.empty((len(self.values), *seen.shape), np.float32)
         tables[0], tables[1:] = 0, np.nan
@@ -43,6 +48,7 @@ class PackedCells:
 
 
 def no_bits(series: int, periods: int) -> Bits:
+    """Return an all-zero bit mask, (series, periods / 64) rounded up to whole words."""
     return np.zeros((series, -(-periods // 64)), np.uint64)
 
 

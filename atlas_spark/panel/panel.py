@@ -1,4 +1,4 @@
-"""The store x product x period tensor: blocks on an engine, and on the driver what describes them."""
+"""The store x product x period tensor of sales, and the axes that index it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,6 +28,8 @@ class Covariate:
 
 @stored("axes")
 class Axes:
+    """The stores, products, calendar and covariates that index a panel's arrays."""
+
     stores: Axis
     products: Axis
     calendar: Calendar
@@ -40,7 +42,10 @@ class Axes:
 
 @dataclass(frozen=True)
 class Panel:
-    """A panel made from another keeps its store and product positions, whether or not they still have rows."""
+    """Sales by store, product and period: blocks on an engine, with their axes and statistics on the driver.
+
+    A panel made from another keeps its store and product positions, whether or not they still have rows.
+    """
 
     axes: Axes
     blocks: Blocks[Block]
@@ -48,19 +53,21 @@ class Panel:
 
     @classmethod
     def of(cls, axes: Axes, blocks: Blocks[Block]) -> "Panel":
-        """Cache the blocks and count them, in one pass. Call `release` when done."""
+        """Build a panel, caching the blocks and computing their statistics in one pass. Call `release` when done."""
         cached = blocks.cache()
         return cls(axes, cached, cached.total(partial(PanelStatistics.of, axes.shape)))
 
     def transform(self, function: Callable[[Series], Series]) -> "Panel":
+        """Return a new cached panel, made by applying a function to each tile's series."""
         return Panel.of(self.axes, self.blocks.map(lambda block: block.transform(function)))
 
     def until(self, periods: int) -> "Panel":
-        """All that was known after the first `periods`."""
+        """Return the panel as it was known after its first `periods` periods."""
         axes = replace(self.axes, calendar=self.axes.calendar.until(periods))
         return replace(self, axes=axes).transform(lambda series: series.until(periods))
 
     def subset(self, stores: BoolArray, products: BoolArray) -> "Panel":
+        """Return the panel of the stores and products that two masks over the axes select."""
         return self.transform(partial(within, stores, products))
 
     def release(self) -> None:
@@ -68,4 +75,5 @@ class Panel:
 
 
 def within(stores: BoolArray, products: BoolArray, series: Series) -> Series:
+    """Return the series whose store and product are both selected by masks over the axes."""
     return series.take(stores[series.stores] & products[series.products])

@@ -1,4 +1,4 @@
-"""A bounded part of a panel on the driver, for choices that need many fits."""
+"""Draws a sample of a panel onto the driver, of bounded size, for searches that need many fits."""
 
 import numpy as np
 
@@ -15,7 +15,9 @@ _FEWEST_SERIES = 500
 
 
 def sample(panel: Panel, seed: int, cells: int = SAMPLE_CELLS) -> Panel:
-    """Whole regions by some of the products, in one local block. A small panel is its own sample.
+    """Return a sample of about `cells` cells in one local block: whole regions, and some of the products.
+
+    A small panel is sampled whole.
 
     Stores and products are thinned by about the same share, so that both keep enough series to be learnt.
     The choice follows from the seed and the ids' text.
@@ -35,7 +37,7 @@ def sample(panel: Panel, seed: int, cells: int = SAMPLE_CELLS) -> Panel:
 
 
 def as_series(local: Panel) -> Series:
-    """All of a small panel, such as a sample, as plain arrays."""
+    """Collect all of a small panel, such as a sample, into one `Series` of dense arrays."""
     return Series.join([series for block in local.blocks.collect() for series in block])
 
 
@@ -52,7 +54,7 @@ def _region_by_region(stores: Axis, seed: int) -> FloatArray:
 
 
 def _first(priority: FloatArray, sizes: IntArray, share: float) -> BoolArray:
-    """The members of lowest priority whose sizes make up the share."""
+    """Return a mask of the members that, taken from the lowest priority up, make up `share` of the total size."""
     order = np.argsort(priority, kind="stable")
     chosen = np.zeros(len(order), bool)
     chosen[order] = np.cumsum(sizes[order]) - sizes[order] < share * sizes.sum()

@@ -1,4 +1,4 @@
-"""A few thousand store-product series, unpacked to plain arrays."""
+"""Store-product time series as dense arrays, and the integer keys that identify them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,10 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 
 @dataclass(frozen=True)
 class Series:
-    """One row for each store-product pair, ordered by product and then by store."""
+    """A batch of time series, usually up to a few thousand, with their sales and covariates as dense arrays.
+
+    There is one row for each store-product pair, ordered by product and then by store.
+    """
 
     stores: IntArray  # (series,) positions on the panel's store axis
     products: IntArray  # (series,)
@@ -37,6 +40,7 @@ class Series:
         )
 
     def between(self, start: int, stop: int) -> "Series":
+        """Return the same series over the periods from `start` up to, but not including, `stop`."""
         return replace(
             self,
             sales=self.sales[:, start:stop],
@@ -45,17 +49,18 @@ class Series:
         )
 
     def until(self, periods: int) -> "Series":
-        """What was known after the first `periods`: pairs that start later are gone too."""
+        """Return the series as known after the first `periods` periods, without the pairs that start later."""
         early = self.between(0, periods)
         return early.take(np.any(early.seen, axis=1))
 
     def to_factorize(self, values: FloatArray, weights: FloatArray | None = None) -> "Series":
-        """The same cells with other values, such as residuals, and without the covariates' bulk."""
+        """Return the same cells with other values, such as residuals, and no covariates, to save memory."""
         values = np.where(self.seen, values, 0).astype(np.float32)
         return Series(self.stores, self.products, values, self.seen, self.covariates[:0], weights)
 
     @staticmethod
     def join(parts: Sequence["Series"]) -> "Series":
+        """Concatenate batches of series, and sort them by product and then by store."""
         weights = [part.weights for part in parts if part.weights is not None]
         joined = Series(
             np.concatenate([part.stores for part in parts]),
@@ -70,18 +75,18 @@ class Series:
 
 
 def pair_keys(stores: IntArray, products: IntArray) -> IntArray:
-    """One number for each pair, which sorts as series do."""
+    """Return one int64 key for each store-product pair, which sorts by product and then by store."""
     keys: IntArray = products.astype(np.int64) << 32 | stores.astype(np.int64)
     return keys
 
 
 def split_keys(keys: IntArray) -> tuple[IntArray, IntArray]:
-    """The stores and the products of `pair_keys`."""
+    """Decode keys from `pair_keys` into store positions and product positions."""
     return (keys & 0xFFFFFFFF).astype(np.int32), (keys >> 32).astype(np.int32)
 
 
 def find(wanted: IntArray, among: IntArray) -> IntArray:
-    """The position of each wanted key among sorted ones, or -1."""
+    """Return the position of each wanted key among the sorted keys `among`, or -1 where it is absent."""
     if not len(among):
         return np.full(len(wanted), -1)
     positions = np.minimum(np.searchsorted(among, wanted), len(among) - 1)

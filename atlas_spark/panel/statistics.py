@@ -1,4 +1,4 @@
-"""Counts and sums of a panel: all that the driver knows of its rows."""
+"""Summary statistics of a panel, which are all that the driver knows of its rows."""
 
 from dataclasses import dataclass, fields
 
@@ -10,6 +10,8 @@ from atlas_spark.panel.block import Block
 
 @dataclass(frozen=True)
 class PanelStatistics:
+    """Counts and sums of a panel by store, by product and by period. Those of its blocks add up with `+`."""
+
     store_rows: IntArray  # (stores,)
     store_series: IntArray  # (stores,)
     store_blocks: IntArray  # (stores,) one more than the number of the store's block; 0 if it has no rows
@@ -21,8 +23,8 @@ class PanelStatistics:
     period_starts: IntArray  # (periods,) series whose first row is there
     spanned: int  # cells from each series' first row to its last
     zeros: int
-    weight: float  # of all rows
-    squares: float  # weighted
+    weight: float  # the total weight of all rows
+    squares: float  # the weighted sum of squared sales
 
     @property
     def rows(self) -> int:
@@ -37,7 +39,7 @@ class PanelStatistics:
 
     @classmethod
     def of(cls, shape: tuple[int, int, int], block: Block) -> "PanelStatistics":
-        """`shape` is the panel's stores, products and periods."""
+        """Compute the statistics of one block. `shape` is the panel's number of stores, products and periods."""
         by_store, by_product, by_period = (np.zeros((2, size), np.int64) for size in shape)
         period_sales = np.zeros(shape[2])
         spanned, zeros, weight, squares = 0, 0, 0.0, 0.0

@@ -1,4 +1,4 @@
-"""Rows that cannot be read: how many there are, and a few to show."""
+"""Counts and reports the rows that cannot be read."""
 
 import re
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ EXAMPLES = 3
 
 
 def quoted(value: object, width: int = 60) -> str:
-    """A user's text for a message: short, on one line, and with nothing that a terminal would act on."""
+    """Quote a user's value for a message, shortened and with line breaks and control characters escaped."""
     text = str(value)
     text = text if len(text) <= width else text[:width] + "..."
     return '"' + re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda control: repr(control[0])[1:-1], text) + '"'
@@ -18,6 +18,8 @@ def quoted(value: object, width: int = 60) -> str:
 
 @dataclass(frozen=True)
 class BadRow:
+    """One row that cannot be read: what is wrong with it, and where it is."""
+
     problem: str  # ends the sentence, as in "is not a number"
     value: str | None
     column: str | None = None  # None where the whole line is at fault
@@ -37,6 +39,8 @@ class BadRow:
 
 @dataclass(frozen=True)
 class BadRows:
+    """The number of rows that cannot be read, with a few examples. Those of several batches add up with `+`."""
+
     count: int = 0
     examples: tuple[BadRow, ...] = ()
     # A fault that spoils other rows too, so that leaving this one out would not help.
@@ -47,7 +51,7 @@ class BadRows:
         return BadRows(self.count + other.count, examples, self.fatal or other.fatal)
 
     def settle(self, source_name: str, policy: Literal["fail", "skip"]) -> tuple[str, ...]:
-        """Raise under "fail"; under "skip", return the warning that records what was left out."""
+        """Apply the bad-row policy: raise under "fail", and under "skip" return a warning of what was left out."""
         if self.fatal:
             raise InputError(f"{source_name}: {self.fatal}")
         if not self.count:

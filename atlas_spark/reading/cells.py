@@ -1,4 +1,4 @@
-"""Raw cells as Arrow arrays, and the columns that say where each row came from."""
+"""Operations on Arrow arrays of raw cells, and the extra columns that say where each row came from."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,9 +13,9 @@ FILE = " file"  # the file within a folder
 BROKEN = " broken"  # the text of a line that could not be split into cells
 NOTES = (PLACE, FILE, BROKEN)
 
-# What programs write for "no value". Even an id is not called any of these.
+# What programs write for "no value". These count as missing even in an id column.
 NULL_WORDS = ("", "NULL", "null", "\\N", "NaN", "nan", "#N/A", "N/A", "n/a", "<NA>")
-# Among numbers these mean the same, but "NA" is also North America. In lower case.
+# What counts as missing among numbers, in lower case. Among ids, "NA" may be North America.
 MISSING_WORDS = (
     *("", "null", "\\n", "nan", "#n/a", "n/a", "<na>", "na", "n.a.", "none", "nat", "#nv"),
     *("-", "--", "\u2013", "\u2014", ".", "?"),
@@ -23,12 +23,14 @@ MISSING_WORDS = (
 
 
 class Converted(NamedTuple):
+    """The parsed values of a column, and a mask of the cells that could not be read."""
+
     values: pa.Array
     bad: pa.Array | None  # true for each cell that could not be read; None spares a mask where none is
 
 
 def flat(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One plain array. Nothing is copied if it is one already."""
+    """Return a column as one array, without chunks or dictionary encoding. Nothing is copied if it is one already."""
     if isinstance(values, pa.ChunkedArray):
         if pa.types.is_dictionary(values.type):
             values = pa.chunked_array([flat(chunk) for chunk in values.chunks], plain_type(values.type))
@@ -43,7 +45,7 @@ def flat(values: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
-    """The type without its encoding, and among those that Spark has."""
+    """Return an Arrow type without dictionary encoding, mapping string and unsigned variants to Spark's types."""
     if pa.types.is_dictionary(kind):
         return plain_type(kind.value_type)
     if pa.types.is_large_string(kind) or pa.types.is_null(kind) or str(kind) == "string_view":
@@ -54,7 +56,10 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
 
 
 def trues(mask: pa.Array) -> int:
-    """PyArrow 14's own `true_count` crashes the process on some kernels' results."""
+    """Count the true values of a mask.
+
+    PyArrow 14's own `true_count` crashes the process on some kernels' results.
+    """
     return int(pc.sum(mask, min_count=0).as_py())
 
 
@@ -67,11 +72,12 @@ def is_numeric(kind: pa.DataType) -> bool:
 
 
 def is_whole(values: pa.Array) -> pa.Array:
-    """Which floats are integers, and small enough to have been kept exactly."""
+    """Return a mask of the floats that are integers, and small enough to have been kept exactly."""
     return pc.and_(pc.equal(pc.floor(values), values), pc.less_equal(pc.abs(values), 2.0**53))
 
 
 def is_missing(text: pa.Array) -> pa.Array:
+    """Return a mask of the text cells that are null or one of `MISSING_WORDS`."""
     words = pc.ascii_lower(pc.utf8_trim_whitespace(text))
     return pc.or_(pc.is_null(text), pc.is_in(words, pa.array(MISSING_WORDS)))
 
@@ -85,4 +91,5 @@ def through_distinct(values: pa.Array, convert: Callable[[pa.Array], Converted])
 
 
 def numbered(table: pa.Table, first: int = 1) -> pa.Table:
+    """Append the `PLACE` column, which numbers the rows from `first`."""
     return table.append_column(PLACE, pa.array(np.arange(first, first + table.num_rows)))

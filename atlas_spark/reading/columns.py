@@ -17,7 +17,10 @@ _LISTED = 20
 
 @dataclass(frozen=True)
 class InputColumn:
-    """`setting` is the flag that an error tells the user to change, such as "--store-col"."""
+    """A column that the caller wants from a table, and the kind of values that it holds.
+
+    `setting` is the flag that an error tells the user to change, such as "--store-col".
+    """
 
     name: str
     kind: Literal["id", "time", "number", "label", "any"]
@@ -26,7 +29,7 @@ class InputColumn:
 
 
 def name_key(name: str) -> str:
-    """What is left of a name without its case, spaces, hyphens and underscores."""
+    """Normalize a column name for matching, ignoring its case, spaces, hyphens and underscores."""
     return _IGNORED.sub("", unicodedata.normalize("NFKC", name)).casefold()
 
 
@@ -35,7 +38,7 @@ def trimmed(name: str) -> str:
 
 
 def find_column(column: InputColumn, headers: Sequence[str], source_name: str) -> int | None:
-    """The column's position. An exact spelling wins over names that only look alike."""
+    """Return a column's position among the headers, or None. An exact spelling wins over a normalized match."""
     alike = [at for at, header in enumerate(headers) if name_key(header) == name_key(column.name)]
     found = [at for at in alike if headers[at] == column.name.strip()] or alike
     if len(found) > 1:
@@ -47,6 +50,7 @@ def find_column(column: InputColumn, headers: Sequence[str], source_name: str) -
 
 
 def missing_columns(missing: Sequence[InputColumn], headers: Sequence[str], source_name: str) -> InputError:
+    """Return the error for columns that a table lacks, suggesting similar headers."""
     by_key = {name_key(header): header for header in headers if header}
     advice = []
     for column in missing:
@@ -72,12 +76,16 @@ def columns_found(headers: Sequence[str]) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
+    """Quote names and join them for a message, cutting a long list short."""
     more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
     return ", ".join(quoted(name) for name in names[:_LISTED]) + more
 
 
 def header_score(cells: Sequence[str], columns: Sequence[InputColumn]) -> tuple[int, int]:
-    """How much a row looks like the header: it names what was asked for, and is fuller than a title."""
+    """Score a row as a candidate header: first by the requested columns that it names, then by its filled cells.
+
+    The second count tells a header from a title, which is less full.
+    """
     keys = {name_key(cell) for cell in cells[: limits.MAX_COLUMNS]}
     filled = sum(bool(cell.strip()) for cell in cells)
     named = sum(name_key(column.name) in keys for column in columns)

@@ -38,6 +38,7 @@ class _Sheet:
 
 
 def excel_cells(file: File, request: Request, options: ReadOptions, name: str) -> Cells:
+    """Read the cells of the sheet that has the requested columns, without blank rows and repeated headers."""
     if file.size > limits.MAX_WORKBOOK_BYTES:
         raise _too_large(name)
     with file.open() as stream:
@@ -62,9 +63,9 @@ def excel_cells(file: File, request: Request, options: ReadOptions, name: str) -
 
 
 def _inspect(content: bytes, name: str) -> int:
-    """Refuse what would exhaust memory, and count the formula errors, which calamine reads as empty.
+    """Refuse a workbook that would exhaust memory, and count its formula errors, which calamine reads as empty.
 
-    Calamine lays out the whole rectangle of a sheet, so one stray cell in the far corner is as bad as a bomb.
+    Calamine allocates the whole rectangle of a sheet, so one stray cell in the far corner is as bad as a zip bomb.
     """
     errors = 0
     try:

@@ -1,4 +1,4 @@
-"""The files behind a path, and what each of them is."""
+"""Lists the data files under a path, and detects the format of each."""
 
 import hashlib
 import re
@@ -27,6 +27,8 @@ SUFFIXES = (*_KINDS, ".txt", ".dat", ".json")
 
 @dataclass(frozen=True)
 class File:
+    """One data file, on the local disk or in a data lake."""
+
     path: str  # a local path, or a URI that Spark can read
     within: str  # the path inside the folder that was given; "" if the file itself was
     size: int
@@ -53,7 +55,7 @@ class File:
 
     @property
     def partitions(self) -> dict[str, str | None]:
-        """The columns that folders such as `store=7/` stand for."""
+        """The partition values that folders such as `store=7/` give the file, by column name."""
         pairs = (folder.partition("=") for folder in self.within.split("/")[:-1])
         return {
             unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
@@ -78,7 +80,10 @@ def local_files(path: Path, source_name: str) -> list[File]:
 
 
 def holds_tables(source_name: str) -> InputError:
-    """Such a table keeps the files of rows that were deleted, so reading its files would count them again."""
+    """Return the error for a path that holds a Delta, Iceberg or Hudi table, or a part of one.
+
+    Such a table keeps the files of rows that were deleted, so reading its files would count them again.
+    """
     return InputError(
         f"{source_name} holds a Delta, Iceberg or Hudi table, or a part of one, which cannot be read file by "
         "file. Pass the Delta table's own folder, or the table's name in the catalog."
@@ -99,7 +104,7 @@ def _walk(folder: Path, seen: set[Path], source_name: str) -> Iterator[Path]:
 
 
 def data_files(files: Sequence[File], source_name: str) -> list[File]:
-    """A folder's tables in order, without its notes, markers and the lock files that Excel leaves."""
+    """Return a folder's data files in order, without its notes, marker files and Excel's lock files."""
     files = sorted((file for file in files if not _hidden(file.within)), key=lambda file: file.within)
     data = [file for file in files if file.suffix in _KINDS or not file.within]
     data = data or [file for file in files if file.suffix in _VAGUE_SUFFIXES]
@@ -110,12 +115,16 @@ def data_files(files: Sequence[File], source_name: str) -> list[File]:
 
 
 def files_version(files: Sequence[File]) -> str:
+    """Return a short digest of the files' names, sizes and modification times."""
     stamps = repr([(file.within, file.size, file.modified) for file in files])
     return hashlib.sha256(stamps.encode()).hexdigest()[:12]
 
 
 def kind_of(file: File) -> Kind:
-    """By content, since exports are often misnamed: many an .xls is tab-separated text."""
+    """Detect a file's format from its content.
+
+    Exports are often misnamed: many an .xls is tab-separated text.
+    """
     with file.open() as stream:
         start = stream.read(4)
         stream.seek(max(0, file.size - 2**16))

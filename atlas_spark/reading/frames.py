@@ -1,4 +1,4 @@
-"""Typed tables on the driver: pandas frames and Arrow tables."""
+"""Reads pandas frames and Arrow tables, which are already typed and on the driver."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -35,11 +35,13 @@ def pandas_cells(frame: Any, request: Request, name: str) -> Cells:
 
 
 def schema_layout(schema: pa.Schema, request: Request, name: str) -> Layout:
+    """Locate the requested columns in an Arrow schema."""
     nested = [at for at, kind in enumerate(schema.types) if not _is_simple(kind)]
     return request.layout([trimmed(header) for header in schema.names], name, nested)
 
 
 def gather(layout: Layout, column: Callable[[int], Any], understood: dict[str, str]) -> Cells:
+    """Collect the columns that a layout needs into `Cells`. `column` returns the column at a position."""
     raw = numbered(pa.table({cell_name(at): column(at) for at in layout.positions}))
     return Cells(layout(raw), layout.columns, layout.spelling, False, understood | layout.understood)
 

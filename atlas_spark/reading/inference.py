@@ -1,4 +1,4 @@
-"""Chooses how each column is read, from its cells."""
+"""Infers from a table's cells how each column is to be parsed."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,6 +34,8 @@ class Cells:
 
 @dataclass
 class InferredFormats:
+    """The converter chosen for each column, the type of the time column, and what to tell the user of both."""
+
     fields: list[Field] = field(default_factory=list)
     understood: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -42,6 +44,7 @@ class InferredFormats:
     time_zone: str | None = None
 
     def source(self, name: str, version: str, rows: Any, parser: Parser) -> Source:
+        """Build the `Source` of rows that have these formats."""
         spelling = {each.name: each.spelling for each in self.fields}
         return Source(
             name,
@@ -58,6 +61,7 @@ class InferredFormats:
 
 
 def infer(cells: Cells, options: ReadOptions, source_name: str) -> InferredFormats:
+    """Choose a converter for each column, from the column's kind and its cells."""
     found = InferredFormats(understood=dict(cells.understood), warnings=list(cells.warnings))
     values = {column.name: flat(cells.table[column.name]) for column in cells.columns}
     marks = _DecimalMarks(cells, values, options.decimal)
@@ -106,7 +110,7 @@ def _times(cells: pa.Array, given: str | None, where: str, found: InferredFormat
 
 
 class _DecimalMarks:
-    """A column's own values decide its decimal mark; where they do not, the rest of the table does."""
+    """Chooses each column's decimal mark, from its own values or else from the rest of the table."""
 
     def __init__(self, cells: Cells, values: dict[str, pa.Array], given: str | None) -> None:
         self._values, self._given = values, given
@@ -131,7 +135,10 @@ class _DecimalMarks:
         return Numbers(mark, wary=mark is None and not self._comma_separated)
 
     def holds_numbers(self, column: InputColumn) -> bool:
-        """A typo must not turn prices into categories, nor may a column nobody asked for stop a run."""
+        """Whether a column of kind "any" is to be read as numbers and not as categories.
+
+        A typo must not turn prices into categories, nor may a column that nobody asked for stop a run.
+        """
         cells = self._values[column.name]
         if column.name not in self._evidence:
             return is_numeric(cells.type) or bool(pa.types.is_boolean(cells.type))

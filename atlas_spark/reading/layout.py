@@ -1,4 +1,4 @@
-"""Where the asked columns stand in a table, be it long or wide."""
+"""Locates the requested columns in a table, and melts a wide table into a long one."""
 
 import re
 from collections.abc import Sequence
@@ -22,13 +22,16 @@ _SUBTOTAL = re.compile(r"(?i)total|sum|^(?:q[1-4]|h[12]|fy|ytd)")
 
 
 def cell_name(position: int) -> str:
-    """Raw columns go by position: a table's own names may repeat, or be illegal in Spark."""
+    """Return the internal name of the raw column at a position.
+
+    A table's own names may repeat, or be illegal in Spark.
+    """
     return f"c{position}"
 
 
 @dataclass(frozen=True)
 class Melt:
-    """One column for each period, to be stacked into a time column and a value column."""
+    """The period columns of a wide table, to be stacked into a time column and a value column."""
 
     time: InputColumn
     value: InputColumn
@@ -38,7 +41,7 @@ class Melt:
 
 @dataclass(frozen=True)
 class Layout:
-    """Picks columns by position and gives them the names that were asked for."""
+    """Picks a table's columns by position and gives them the requested names, melting a wide table."""
 
     columns: tuple[InputColumn, ...]  # those that the table has
     headers: tuple[str, ...]
@@ -51,6 +54,7 @@ class Layout:
 
     @property
     def spelling(self) -> dict[str, str]:
+        """The table's own header for each requested column name."""
         own = {name: self.headers[at] for name, at in self.position.items()}
         return {column.name: own.get(column.name, column.name) for column in self.columns}
 
@@ -82,14 +86,17 @@ class Layout:
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller wants from a table."""
+    """The columns that the caller wants from a table, and whether it wants the others too."""
 
     columns: tuple[InputColumn, ...]
     other_columns: bool
     date_format: str | None
 
     def layout(self, headers: Sequence[str], source_name: str, nested: Sequence[int] = ()) -> Layout:
-        """`nested` are the positions of lists, structs and the like, which no kind of column can be."""
+        """Find the requested columns among a table's headers, and raise if a required one is missing.
+
+        `nested` are the positions of lists, structs and the like, which cannot be read as any kind of column.
+        """
         if len(headers) > limits.MAX_COLUMNS:
             raise InputError(
                 f"{source_name} has {len(headers):,} columns, and the limit is {limits.MAX_COLUMNS:,}. "

@@ -24,7 +24,7 @@ from atlas_spark.reading.values.objects import common_type
 
 
 def file_cells(files: Sequence[File], request: Request, options: ReadOptions, name: str) -> Cells | None:
-    """The cells of all the files, or None if they are too many for the driver."""
+    """Read the cells of all the files into one table, or return None if they are too large for the driver."""
     # Spark leaves empty parts behind, so one among others is no fault.
     files = [file for file in files if file.size or not file.within.rpartition("/")[2].startswith("part-")] or files
     kinds = [kind_of(file) for file in files]
@@ -48,6 +48,7 @@ def file_cells(files: Sequence[File], request: Request, options: ReadOptions, na
 
 
 def driver_source(cells: Cells, options: ReadOptions, name: str, version: str) -> Source:
+    """Infer the formats of cells that the driver has read, and return them as a `Source`."""
     if not cells.table.num_rows:
         raise no_rows(name, list(cells.spelling.values()))
     found = infer(cells, options, name)
@@ -60,7 +61,7 @@ def no_rows(name: str, headers: Sequence[str]) -> InputError:
 
 
 def _joined(parts: list[Cells], files: Sequence[File]) -> Cells:
-    """One table from files that may order their columns differently, or lack an optional one."""
+    """Concatenate the cells of files that may order their columns differently, or lack an optional one."""
     columns = {column.name: column for part in parts for column in part.columns}
     kinds = {name: column.kind for name, column in columns.items()} | {PLACE: "id", BROKEN: "id"}
     table = {}

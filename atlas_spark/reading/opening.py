@@ -1,4 +1,4 @@
-"""Decides what a source is, and who reads it: the driver or Spark."""
+"""Opens a table from a path, a catalog name or a frame, and decides whether the driver or Spark reads it."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def read_table(
     *,
     other_columns: bool = False,
 ) -> Table:
-    """Read a store, product or plan table onto the driver, and settle its bad rows."""
+    """Read and parse a store, product or plan table on the driver, and apply the bad-row policy."""
     opened = open_table(source, columns, options, spark, other_columns=other_columns)
     raw = opened.rows
     if not isinstance(raw, pa.Table):
@@ -87,7 +87,7 @@ def read_table(
 
 
 def _is_frame_of(source: object, package: str) -> bool:
-    """By name, so that neither package is imported only to ask."""
+    """Whether `source` is a DataFrame of `package`, judged by class name so that no import is needed."""
     classes = type(source).__mro__
     return any(each.__name__ == "DataFrame" and each.__module__.split(".")[0] == package for each in classes)
 

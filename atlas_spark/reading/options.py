@@ -1,4 +1,4 @@
-"""The settings that decide what a file leaves open."""
+"""The user's options for reading a file, for what cannot be inferred from the file itself."""
 
 import codecs
 import re
@@ -15,7 +15,10 @@ _DATE_FIELDS |= {"DD": "%d", "D": "%d", "WW": "%V"}
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Whatever is None is worked out from the file. `header_row` counts from 1."""
+    """The options for reading a table, each inferred from the file where it is None.
+
+    `header_row` counts from 1.
+    """
 
     encoding: str | None = None
     separator: str | None = None

@@ -20,7 +20,10 @@ from atlas_spark.reading.layout import Request
 
 
 def fits_driver(files: Sequence[File], source_name: str) -> bool:
-    """By the footers, since a small file of repeated values can hold billions of rows."""
+    """Whether Parquet files are small enough to be read on the driver.
+
+    Their footers decide, since a small file of repeated values can hold billions of rows.
+    """
     rows = size = 0
     for file in files:
         with _opened(file, file.name(source_name)) as parquet:
@@ -31,13 +34,17 @@ def fits_driver(files: Sequence[File], source_name: str) -> bool:
 
 
 def partition_types(files: Sequence[File]) -> dict[str, pa.DataType]:
-    """Integers where every folder's value is one and would be written back the same: 007 stays text."""
+    """Return the type of each partition column that `key=value` folders define.
+
+    It is int64 if every value is an integer that would be written back the same, so 007 stays text.
+    """
     values = [pair for file in files for pair in file.partitions.items()]
     text = {key for key, value in values if value and not re.fullmatch(r"0|-?[1-9]\d{0,17}", value, re.ASCII)}
     return {key: pa.string() if key in text else pa.int64() for key, _ in values}
 
 
 def parquet_cells(file: File, types: dict[str, pa.DataType], request: Request, name: str) -> Cells:
+    """Read the requested columns of one Parquet file, including those that its partition folders supply."""
     with _opened(file, name) as parquet:
         stored, rows = parquet.schema_arrow, parquet.metadata.num_rows
         if rows > limits.DRIVER_ROWS:
@@ -75,7 +82,10 @@ def _read(file: File, parquet: pq.ParquetFile, names: list[str], name: str) -> d
 
 
 def _range_index(schema: pa.Schema, rows: int) -> dict[str, pa.Array]:
-    """pandas saves an index of evenly spaced ids as a note in the footer, and not as a column."""
+    """Rebuild a named pandas RangeIndex as a column.
+
+    pandas saves an index of evenly spaced ids as a note in the footer, and not as a column.
+    """
     indexes = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
     ranges = {
         str(index["name"]): range(index["start"], index["stop"], index["step"])

@@ -14,30 +14,40 @@ from atlas_spark.reading.layout import Layout
 
 
 class Converter(Protocol):
+    """Parses one column's raw cells into values of one Arrow type, and marks the cells that it cannot read."""
+
     @property
     def type(self) -> pa.DataType: ...
 
     def problem(self, cell: str) -> str:
-        """Why a bad cell is bad, as the end of a sentence about it."""
+        """Say why a cell cannot be read, as the end of a sentence such as "is not a number"."""
 
     def __call__(self, cells: pa.Array) -> Converted: ...
 
 
 @dataclass(frozen=True)
 class Field:
+    """One column of the parsed table: its names, and the converter for its cells."""
+
     name: str  # as it was asked for
     spelling: str  # as the table has it
     convert: Converter
 
 
 class Parsed(NamedTuple):
+    """The rows that were parsed, and a record of the bad rows that were left out."""
+
     table: pa.Table
     bad: BadRows
 
 
 @dataclass(frozen=True)
 class Parser:
-    """Rows that the driver read come split and arranged; rows from Spark still need those two steps."""
+    """Converts a table's raw rows into typed columns, and sets the bad rows aside.
+
+    Rows that the driver read are already split into cells and arranged in columns. Rows from Spark still need
+    `splitter` and `layout` for those two steps.
+    """
 
     fields: tuple[Field, ...]
     splitter: LineSplitter | None = None

@@ -1,4 +1,4 @@
-"""What the reader returns."""
+"""The reader's results: an opened `Source`, and a parsed `Table`."""
 
 from __future__ import annotations
 
@@ -17,7 +17,11 @@ TimeType = Literal["date", "timestamp", "timestamp_ntz", "period"]
 
 @dataclass(frozen=True)
 class Source:
-    """An opened table. `rows` mean nothing until they have been through `parser`."""
+    """An opened table: its raw rows, the parser for them, and what was inferred about its format.
+
+    `rows` cannot be used until they have been through `parser`. `understood` describes the format for the user, as in
+    {"separator": "comma"}.
+    """
 
     name: str  # for messages, without credentials
     version: str  # a Delta version, a digest of the files' sizes and times, or "" for a frame

@@ -1,4 +1,4 @@
-"""Settings from keywords, flags or a YAML file, with errors in the user's own terms."""
+"""Builds settings from keywords, flags or a YAML file, with errors in the user's own terms."""
 
 import difflib
 import os
@@ -18,10 +18,12 @@ _NOTHING = ("", "~", "null", "Null", "NULL")
 
 
 def flag(name: str) -> str:
+    """Return a setting's command-line flag: `store_col` gives `--store-col`."""
     return "--" + name.replace("_", "-")
 
 
 def make_settings(values: Mapping[str, Any]) -> Settings:
+    """Validate values by setting name, singly and together, and return them as `Settings`."""
     for name, value in values.items():
         if name not in Settings.model_fields:
             raise SettingsError(f'There is no setting "{name}". {suggestion(name)}')
@@ -39,12 +41,16 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
 
 
 def suggestion(name: str) -> str:
+    """Return a sentence that suggests the setting nearest to an unknown name, or else points to the docs."""
     nearest = difflib.get_close_matches(_plain(name), Settings.model_fields, n=1)
     return f"Did you mean {nearest[0]} ({flag(nearest[0])})?" if nearest else "docs/settings.md lists them."
 
 
 def read_settings_file(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Every value is read as text, and its setting decides its type: `no` and `007` stay what they say."""
+    """Read a YAML settings file into a dict of unvalidated values by setting name.
+
+    Every value is read as text, and its setting decides its type, so `no` and `007` stay as written.
+    """
     try:
         text = _text(Path(path)).replace(":\xa0", ": ")  # a no-break space, as pasted from a web page
         document = yaml.compose(text, yaml.BaseLoader)
@@ -104,7 +110,7 @@ def _plain(name: str) -> str:
 
 
 def _as_period(value: Any) -> Any:
-    """pydantic would take digits for seconds since 1970."""
+    """Convert a string of digits to a period number, which pydantic would take for seconds since 1970."""
     return int(value) if isinstance(value, str) and value.strip().isdigit() else value
 
 

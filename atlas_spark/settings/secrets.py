@@ -1,4 +1,4 @@
-"""Credentials in a path or a Spark setting must reach no log and no table."""
+"""Masks credentials in paths, URLs, messages and Spark settings, so that they reach no log and no table."""
 
 import re
 from typing import Any
@@ -7,24 +7,6 @@ from atlas_spark.settings.declaration import Settings
 
 _SECRET = re.compile("secret|passw|pwd|token|key|credential|sas|auth|signature", re.IGNORECASE)
 _HIDDEN = "***"
-
-
-def hide_secrets(text: str, settings: Settings | None) -> str:
-    for key, value in settings.spark_conf.items() if settings else ():
-        if len(value) > 5 and _SECRET.search(key):  # shorter ones are switches, such as "false"
-            text = text.replace(value, _HIDDEN)
-    return redact(text)
-
-
-def public_settings(settings: Settings) -> dict[str, Any]:
-    """As JSON values."""
-    values = {name: redact(v) if isinstance(v, str) else v for name, v in settings.model_dump(mode="json").items()}
-    conf = {
-        key: _HIDDEN if _SECRET.search(key + value) else redact(value) for key, value in settings.spark_conf.items()
-    }
-    return {**values, "spark_conf": conf}
-
-
 # ABFS and WASB put a container's name, which is no secret, where other schemes put a user.
 _USER = re.compile(r"(?i)\b((?!abfs|wasb)[a-z][a-z0-9+]{0,20}://)[^\s/@:]+@")
 # A password may hold "/" or "@" unescaped, so everything up to the last "@" goes.
@@ -34,6 +16,23 @@ _NAMED_SECRET = re.compile(
     r"(?i)((?:secret|passw(?:or)?d|pwd|token|credential|signature|\bsig\b|\bsas\b"
     r"|(?:access|account|api|private)[._-]?key)[\w.-]{0,200}\s?=\s?)[^\s&;,\"']+"
 )
+
+
+def hide_secrets(text: str, settings: Settings | None) -> str:
+    """Redact a text, and also mask in it the values of Spark settings whose names suggest a secret."""
+    for key, value in settings.spark_conf.items() if settings else ():
+        if len(value) > 5 and _SECRET.search(key):  # shorter ones are switches, such as "false"
+            text = text.replace(value, _HIDDEN)
+    return redact(text)
+
+
+def public_settings(settings: Settings) -> dict[str, Any]:
+    """Return the settings as JSON-compatible values, with credentials masked."""
+    values = {name: redact(v) if isinstance(v, str) else v for name, v in settings.model_dump(mode="json").items()}
+    conf = {
+        key: _HIDDEN if _SECRET.search(key + value) else redact(value) for key, value in settings.spark_conf.items()
+    }
+    return {**values, "spark_conf": conf}
 
 
 def redact(text: str) -> str:

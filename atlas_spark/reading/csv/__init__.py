@@ -1,1 +1,1 @@
-"""Delimited text files: their compression, encoding, separator, header and quoting."""
+"""Reads delimited text files, handling their compression, encoding, separator, header and quoting."""

@@ -21,7 +21,10 @@ _NOT_WESTERN = re.compile("[^\\x00-\\x7f\xa0]{4}|\ufffd|[A-Za-z][\xa3\xa5\xb9\xb
 
 
 def find_encoding(content: bytes, given: str | None, source_name: str) -> str:
-    """A mark, or sound UTF-8, wins over `given`, which may be meant for another of the run's files."""
+    """Detect a text file's encoding from its bytes.
+
+    A byte order mark, or valid UTF-8, wins over `given`, which may be meant for another of the run's files.
+    """
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -44,7 +47,10 @@ def find_encoding(content: bytes, given: str | None, source_name: str) -> str:
 
 
 def decode(content: bytes, encoding: str) -> str:
-    """The text with plain line ends. What cannot be decoded becomes U+FFFD, and later a bad row."""
+    """Decode bytes to text, with every line ending turned into a line feed.
+
+    What cannot be decoded becomes U+FFFD, and later a bad row.
+    """
     if encoding == WESTERN and _UTF8_PAIR.search(content):
         # Joined exports may differ, and one name must not come out in two spellings.
         text = "".join(map(_utf8_or_western, content.splitlines(keepends=True)))

@@ -17,6 +17,7 @@ from atlas_spark.reading.options import ReadOptions
 
 
 def delimited_cells(file: File, unpacked: Unpacked, request: Request, options: ReadOptions, name: str) -> Cells:
+    """Decode a decompressed text file, and split it into the cells of the requested columns."""
     if unpacked.cut_off and not unpacked.content:
         raise cut_off(name, ())
     dialect = find_dialect(unpacked.content, request.columns, options, name)
@@ -53,6 +54,7 @@ def ends_inside_a_row(text: str, splitter: LineSplitter) -> bool:
 
 
 def cut_off(name: str, headers: tuple[str, ...]) -> InputError:
+    """Return the error for a truncated file."""
     return InputError(
         f"{name} is cut off: it ends in the middle of a row. {columns_found(headers)} Copy or export it again."
     )

@@ -19,6 +19,8 @@ _HEADER_LINES = 20  # headings with wrapped text hold line breaks
 
 @dataclass(frozen=True)
 class Dialect:
+    """How a delimited file is written: its encoding, separator and header."""
+
     encoding: str
     separator: str
     headers: tuple[str, ...]
@@ -45,9 +47,10 @@ class _Row:
 
 
 def find_dialect(content: bytes, columns: Sequence[InputColumn], options: ReadOptions, name: str) -> Dialect:
-    """The separator and the header row are the pair under which most of the asked names appear.
+    """Detect a delimited file's encoding, separator and header from its content.
 
-    That is surer than sniffing by regularity, which a title or a column of decimal commas misleads.
+    The separator and the header row are the pair under which most of the requested names appear. That is surer than
+    sniffing by regularity, which a title or a column of decimal commas misleads.
     """
     encoding = find_encoding(content, options.encoding, name)
     head = decode(content[: limits.HEAD_BYTES], encoding)
@@ -68,9 +71,10 @@ def find_dialect(content: bytes, columns: Sequence[InputColumn], options: ReadOp
 
 
 def _most_cells(rows: list[list[str]], width: int) -> int | None:
-    """Spare separators are harmless, unless the last column is sometimes empty.
+    """Return the most cells that a row may have, or None if any number of trailing separators is allowed.
 
-    Then one too many may be an unquoted 12,5 that has pushed the other cells along.
+    Spare separators are harmless, unless the last column is sometimes empty. Then one too many may be an unquoted 12,5
+    that has pushed the other cells along.
     """
     rows = [cells for cells in rows if len(cells) >= width and any(cells)]
     if all(cells[width - 1].strip() for cells in rows):
@@ -79,7 +83,7 @@ def _most_cells(rows: list[list[str]], width: int) -> int | None:
 
 
 def _rows(lines: list[str], separator: str, depth: int) -> Iterator[_Row]:
-    """The row that would start at each line, so that a stray quote in a title hides nothing below it."""
+    """Yield the row that would start at each of the first lines, so that a stray quote in a title hides no others."""
     for at in range(min(depth, len(lines))):
         reader = csv.reader(lines[at : at + _HEADER_LINES], delimiter=separator, skipinitialspace=True)
         with suppress(csv.Error):  # a giant cell, which is no heading

@@ -22,12 +22,20 @@ _LONGEST_CELL_LINES = 50
 
 @dataclass(frozen=True)
 class LineSplitter:
+    """Splits the lines of a delimited file into columns of text, and marks the malformed lines.
+
+    With the cells it returns the message of a fatal fault, a second header that differs from the first, or None.
+    """
+
     dialect: Dialect
     positions: tuple[int, ...]  # the columns to keep
 
     @classmethod
     def of(cls, dialect: Dialect, layout: Layout) -> "LineSplitter":
-        """Keeps the layout's columns, but for those that folder names supply. Arrow needs at least one."""
+        """Build a splitter that keeps the layout's columns, except those that folder names supply.
+
+        It keeps at least one, which Arrow needs.
+        """
         return cls(dialect, tuple(at for at in layout.positions if at < len(dialect.headers)) or (0,))
 
     def __call__(self, raw: pa.Table) -> tuple[pa.Table, str | None]:
@@ -49,6 +57,7 @@ class LineSplitter:
         return self._split(lines, {PLACE: numbers})
 
     def has_breaks_in_cells(self, text: str) -> bool:
+        """Whether any quoted cell of the text spans several lines."""
         return bool(self._rejoined(pa.array(text.split("\n"))).null_count)
 
     @property
@@ -57,7 +66,7 @@ class LineSplitter:
 
     @property
     def _width(self) -> int:
-        """Columns after the last one with a name do not count."""
+        """The number of columns up to the last one that has a name."""
         return max(at for at, header in enumerate(self.dialect.headers) if header) + 1
 
     def _decoded(self, lines: pa.Array) -> pa.Array:
@@ -73,7 +82,7 @@ class LineSplitter:
         return pc.utf8_rtrim(text, "\n")
 
     def _tight(self, lines: pa.Array) -> pa.Array:
-        """Arrow takes a quote for a quote only at the very start of a cell."""
+        """Remove the spaces before an opening quote, which Arrow recognises only at the very start of a cell."""
         mark = self._mark
         return pc.replace_substring_regex(lines, f'(^|{mark}) +("[^"{mark}])', r"\1\2")
 
@@ -113,7 +122,10 @@ class LineSplitter:
         return cells, fatal
 
     def _repeated_headers(self, lines: pa.Array) -> tuple[pa.Array, str | None]:
-        """Exports that were joined, or lie in one folder, each bring a header. It must be the same one."""
+        """Return a mask of the lines that repeat the header, and an error message if a header differs.
+
+        Exports that were joined, or lie in one folder, each bring a header. It must be the same one.
+        """
         own = [name_key(header) for header in self.dialect.headers[: self._width]]
         names = [header for header in self.dialect.headers if re.search(r"[^\W\d]", header)][:20]
         start = "|".join("".join(f"\\x{{{ord(letter):x}}}" for letter in name[:100]) for name in names)
@@ -129,7 +141,10 @@ class LineSplitter:
         return pc.is_in(lines, pa.array(repeats, pa.string())), fatal
 
     def _evened(self, lines: pa.Array) -> tuple[pa.Array, pa.Array]:
-        """Lines of exactly as many cells as the header, and which of them stand in for a broken one."""
+        """Return the lines with exactly as many cells as the header, and a mask of the broken ones.
+
+        A broken line is replaced by a row of empty cells.
+        """
         separator, width = self.dialect.separator, len(self.dialect.headers)
         unclosed = pa.array(np.zeros(len(lines), dtype=bool))
         bare = lines

@@ -1,4 +1,4 @@
-"""Reads the start of a text file, packed or not, and refuses one that would unpack to too much."""
+"""Reads the start of a text file, decompressing it if need be, and refuses one that would expand too much."""
 
 import bz2
 import gzip
@@ -15,6 +15,8 @@ from atlas_spark.reading.files import File
 
 @dataclass(frozen=True)
 class Unpacked:
+    """The decompressed bytes of a file, or its first ones if it is not `complete`. `cut_off` means truncated."""
+
     content: bytes
     packing: str | None  # the usual suffix, such as ".gz"
     complete: bool
@@ -22,7 +24,10 @@ class Unpacked:
 
 
 def unpack(file: File, most: int, name: str) -> Unpacked:
-    """Up to about `most` bytes. A file that was cut off gives what it has, to name its columns by."""
+    """Read and decompress up to about `most` bytes of a file.
+
+    A truncated file gives the bytes that it has, so that the error can name its columns.
+    """
     parts: list[bytes] = []
     size = 0
     with file.open() as packed:

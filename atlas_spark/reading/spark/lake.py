@@ -19,7 +19,10 @@ from atlas_spark.sql import identifier
 
 @contextmanager
 def spark_errors(name: str) -> Iterator[None]:
-    """Spark's refusals as one line. The cause is dropped, since its trace may repeat a credential."""
+    """Turn Spark's errors inside the `with` block into a one-line `InputError`.
+
+    The cause is dropped, since its trace may repeat a credential.
+    """
     try:
         yield
     except AtlasError:
@@ -36,12 +39,16 @@ def spark_errors(name: str) -> Iterator[None]:
 
 
 def pinned_delta(spark: SparkSession, path: str) -> tuple[DataFrame, str]:
+    """Return a Delta table's frame, pinned to its latest version, and that version."""
     version = _latest_version(spark, f"delta.{identifier(path)}")
     return spark.read.format("delta").option("versionAsOf", version).load(path), str(version)
 
 
 def pinned_table(spark: SparkSession, table: str) -> tuple[DataFrame, str]:
-    """A view, or a table of another format, has no version to pin."""
+    """Return a catalog table's frame, pinned to its latest Delta version, and that version.
+
+    A view, or a table of another format, has no version to pin, and gives an empty string for it.
+    """
     parts = re.findall(r"`((?:[^`]|``)+)`|([^.`]+)", table)
     name = ".".join(identifier(escaped.replace("``", "`") or plain) for escaped, plain in parts)
     try:
@@ -69,6 +76,7 @@ def is_delta(spark: SparkSession, path: str) -> bool:
 
 
 def lake_files(spark: SparkSession, path: str, name: str) -> list[File]:
+    """List the data files under a lake path, refusing a path that holds a Delta or Iceberg table."""
     try:
         listing = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(path)
         rows = listing.select("path", "length", sql.unix_millis("modificationTime")).collect()
@@ -94,6 +102,7 @@ def lake_files(spark: SparkSession, path: str, name: str) -> list[File]:
 
 
 def fetched(spark: SparkSession, files: Sequence[File]) -> list[File]:
+    """Download lake files to the driver, and return them with their `content` set."""
     reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
     rows = reader.load([spark_path(file.path) for file in files]).select("path", "content").collect()
     content = {path: bytes(data) for path, data in rows}

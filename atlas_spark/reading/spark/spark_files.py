@@ -33,7 +33,10 @@ _SPARK_UNPACKS = (".gz", ".bz2")
 def large_source(
     spark: SparkSession, files: Sequence[File], request: Request, options: ReadOptions, name: str
 ) -> Source:
-    """Spark is given the files by name, so that one which arrives during the run is not read."""
+    """Open large CSV or Parquet files as a `Source` whose rows Spark reads.
+
+    Spark is given the files by name, so that one which arrives during the run is not read.
+    """
     version = files_version(files)
     files = [file for file in files if file.size]
     kinds = {file.kind_by_name if file.in_lake else kind_of(file) for file in files}
@@ -48,7 +51,7 @@ def large_source(
 
 
 def spark_path(path: str) -> str:
-    """A path that Spark takes literally, and on this machine's disk if it names no other."""
+    """Escape a path's glob characters for Spark, and mark an absolute path with no scheme as a local file."""
     literal = re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
     return f"file:{literal}" if path.startswith("/") else literal
 
@@ -78,7 +81,10 @@ def _parquet(spark: SparkSession, files: Sequence[File]) -> DataFrame:
 
 
 def _partition(key: str) -> Column:
-    """The value of a `key=value/` folder. Spark's own discovery would turn 007 into 7."""
+    """Return a column with the value of each row's `key=value/` folder, as text.
+
+    Spark's own partition discovery would turn 007 into 7.
+    """
 
     def unescaped(text: Column) -> Column:
         return sql.url_decode(sql.regexp_replace(sql.regexp_replace(text, r"\+", "%2B"), "%(?![0-9A-Fa-f]{2})", "%25"))
@@ -94,7 +100,7 @@ def _delimited(spark: SparkSession, files: Sequence[File], request: Request, opt
     layout = request.layout([*dialect.headers, *keys], name)
     understood = dialect.understood | layout.understood | {"read by": "Spark", "files": f"{len(files):,}"}
     for file in files:
-        if not file.in_lake:  # in a lake this would cost a job for each file, so the splitter keeps watch
+        if not file.in_lake:  # in a lake this would cost a job for each file, so the splitter checks headers
             other = find_dialect(_head(spark, file, name), request.columns, options, file.name(name))
             _check_end(file, LineSplitter.of(other, layout), file.name(name))
             dialect = _shared(dialect, other, files[0].name(name), file.name(name))
@@ -134,7 +140,7 @@ def _head(spark: SparkSession, file: File, source_name: str) -> bytes:
 
 
 def _shared(first: Dialect, other: Dialect, first_name: str, name: str) -> Dialect:
-    """One dialect that reads both files, which may differ only in their titles and accents."""
+    """Return one dialect that reads two files, which may differ only in their titles and accents."""
     encodings = {other.encoding, first.encoding}
     if len(encodings) > 1 and encodings != {"utf-8", WESTERN}:
         raise InputError(f"{name} is not in the encoding of {first_name}. Save every file as UTF-8.")
@@ -156,7 +162,10 @@ def _check_end(file: File, splitter: LineSplitter, name: str) -> None:
 
 
 def _lines(spark: SparkSession, files: Sequence[File], dialect: Dialect) -> DataFrame:
-    """Undecoded lines. Spark's CSV reader knows few encodings, skips no title, and pads a short row."""
+    """Read text files as a frame of undecoded lines.
+
+    Spark's CSV reader is avoided because it knows few encodings, skips no title, and pads a short row.
+    """
     reader = spark.read.option("recursiveFileLookup", True)
     if dialect.encoding.startswith(("utf-16", "utf-32")):
         reader = reader.option("encoding", _java_name(dialect.encoding)).option("lineSep", "\n")
@@ -165,7 +174,10 @@ def _lines(spark: SparkSession, files: Sequence[File], dialect: Dialect) -> Data
 
 
 def _records(spark: SparkSession, files: Sequence[File], dialect: Dialect) -> DataFrame:
-    """Like `_lines`, for files whose quoted cells span lines. One task reads each file."""
+    """Read files whose quoted cells span lines as a frame of undecoded records, like `_lines`.
+
+    One task reads each file.
+    """
     wide = dialect.encoding.startswith(("utf-16", "utf-32"))
     encoding = _java_name(dialect.encoding) if wide else "ISO-8859-1"  # which keeps every byte as it is
     names = [f"c{at}" for at in range(len(dialect.headers))]

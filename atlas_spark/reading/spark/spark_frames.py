@@ -38,7 +38,10 @@ _MICROSECONDS_A_DAY = 86_400_000_000
 def frame_source(
     frame: DataFrame, request: Request, options: ReadOptions, name: str, form: str, version: str = ""
 ) -> Source:
-    """`form` is what `check` calls the table, such as "Delta table"."""
+    """Open a Spark frame as a `Source`, inferring its columns' formats from a sample.
+
+    `form` is what `check` calls the table, such as "Delta table".
+    """
     types = [field.dataType for field in frame.schema.fields]
     nested = [at for at, kind in enumerate(types) if not isinstance(kind, _SIMPLE)]
     layout = request.layout([trimmed(header) for header in frame.columns], name, nested)
@@ -63,6 +66,7 @@ def frame_source(
 def infer_from_sample(
     rows: DataFrame, layout: Layout, cells: Callable[[pa.Table], Cells], options: ReadOptions, name: str
 ) -> InferredFormats:
+    """Infer the columns' formats from a frame's first rows, or from a random sample if those cannot decide."""
     size = max(100, limits.SAMPLE_CELLS // max(4, len(layout.positions)))
     first = collect(rows.limit(size))
     sample = cells(first)
@@ -83,6 +87,7 @@ def _is_blank(cells: pa.Array) -> bool:
 
 
 def collect(frame: DataFrame) -> pa.Table:
+    """Bring a Spark frame to the driver as an Arrow table."""
     if hasattr(type(frame), "toArrow"):
         return frame.toArrow()
     schema = to_arrow_schema(frame.schema)  # Spark 3.5
@@ -90,7 +95,10 @@ def collect(frame: DataFrame) -> pa.Table:
 
 
 def _cut_to_days(rows: DataFrame, column: str) -> tuple[DataFrame, str]:
-    """Days as the session shows them, unless they are plainly dates that were stored as midnight UTC."""
+    """Convert a timestamp column to dates, and return the frame with the time zone that was used.
+
+    That is the session's zone, unless the values are plainly dates that were stored as midnight UTC.
+    """
     instant = sql.unix_micros(column)
     sample = rows.limit(limits.SAMPLE_CELLS)
     past_midnight, zone = sample.select(

@@ -1,4 +1,4 @@
-"""The ways in that need Spark. Nothing imports this module until one of them is taken."""
+"""Opens the sources that need Spark. This module is imported only when one of them is read."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -38,6 +38,7 @@ def open_catalog(spark: SparkSession, table: str, request: Request, options: Rea
 
 
 def open_lake(spark: SparkSession, path: str, request: Request, options: ReadOptions) -> Source:
+    """Open a lake path as a Delta table, as small files fetched to the driver, or as large files for Spark."""
     name = redact(path)
     path = f"dbfs:{path}" if path.startswith("/Volumes/") else path
     with spark_errors(name):
@@ -52,6 +53,7 @@ def open_lake(spark: SparkSession, path: str, request: Request, options: ReadOpt
 
 
 def open_large(spark: SparkSession, files: Sequence[File], request: Request, options: ReadOptions, name: str) -> Source:
+    """Open local files that are too large for the driver, for Spark to read."""
     with spark_errors(name):
         return large_source(spark, files, request, options, name)
 

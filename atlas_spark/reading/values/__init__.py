@@ -1,1 +1,1 @@
-"""Cells as numbers, times and labels, in the ways that people write them."""
+"""Parsers for the numbers, times and labels in cells, in the many ways that people write them."""

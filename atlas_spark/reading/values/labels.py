@@ -1,4 +1,4 @@
-"""Reads ids, regions and other names without changing them."""
+"""Reads ids and labels without changing them, warns of damaged ids, and gives the text by which ids are joined."""
 
 import re
 from collections import Counter
@@ -19,7 +19,7 @@ FLOAT_CODE = r"^(0|[1-9]\d*)\.0$"
 
 @dataclass(frozen=True)
 class TypedLabels:
-    """Keeps a typed column as it is, but for floats that stand for integers."""
+    """Reads ids or labels from a typed column as they are, except that floats may be cast to integers."""
 
     type: pa.DataType
     required: bool
@@ -46,9 +46,9 @@ class TypedLabels:
 
 @dataclass(frozen=True)
 class WrittenLabels:
-    """Keeps a file's text, less the padding around it.
+    """Reads ids or labels from a file's text, trimming the padding around them.
 
-    Among `numeric` codes, NA or a dash is no code. `floats` are codes that were all written as 7.0.
+    If the codes are `numeric`, NA or a dash counts as missing. `floats` says that they were all written like 7.0.
     """
 
     required: bool
@@ -76,7 +76,7 @@ class WrittenLabels:
 
 
 def label_format(cells: pa.Array, required: bool, written: bool) -> TypedLabels | WrittenLabels:
-    """How to read a column of ids or labels. `written` cells come from a text file or a spreadsheet."""
+    """Choose the converter for a column of ids or labels. `written` cells come from a text file or a spreadsheet."""
     if pa.types.is_floating(cells.type):
         cells = cells.cast(pa.float64())
         fractions = falses(is_whole(cells.filter(pc.is_finite(cells))))
@@ -91,7 +91,7 @@ def label_format(cells: pa.Array, required: bool, written: bool) -> TypedLabels 
 
 
 def label_doubts(cells: pa.Array, required: bool) -> Iterator[str]:
-    """Signs that the ids were spoilt before they got here. They are still taken as they are."""
+    """Yield warnings about ids that seem to have been damaged upstream. They are still taken as they are."""
     if pa.types.is_floating(cells.type) and required:
         exact = 2.0**53 if cells.type == pa.float64() else 2.0**24
         sizes = pc.abs(cells.cast(pa.float64()))
@@ -115,7 +115,10 @@ def label_doubts(cells: pa.Array, required: bool) -> Iterator[str]:
 
 
 def _may_have_blanks(text: pa.Array) -> bool:
-    """Looks at first bytes only, which costs far less than Arrow's kernels on the ids of every row."""
+    """Whether any cell might be empty or all whitespace.
+
+    It looks at first bytes only, which costs far less than Arrow's kernels on the ids of every row.
+    """
     _, offsets, data = text.buffers()
     if not len(text) or data is None:
         return True
@@ -131,7 +134,10 @@ def _codes(cells: pa.Array) -> pa.Array:
 
 
 def id_text(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """7, 7.0 and "7" all give "7". Text is left as it is, so "007" stays apart."""
+    """Return ids as the text by which they are compared: 7, 7.0 and "7" all give "7".
+
+    Text is left as it is, so "007" stays a different id.
+    """
     values = flat(values)
     if pa.types.is_decimal(values.type) and values.type.scale > 0:
         return pc.replace_substring_regex(values.cast(pa.string()), r"\.0*$|(\.\d*[1-9])0+$", r"\1")

@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1.234,50, $12.50, (12.50), 15%, NA, yes."""
+"""Parses numbers as people write them: 1.234,50, $12.50, (12.50), 15%, NA, yes."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _SPACES = "[\u00a0\u202f\u2009]"
 class Numbers:
     """Reads a column as float64. With no `decimal`, no comma is accepted.
 
-    `wary` also refuses 1.234, which a sample without any mark gives no way to read.
+    `wary` also refuses values like 1.234, which are ambiguous when the sample showed no decimal mark.
     """
 
     decimal: str | None = None
@@ -26,7 +26,7 @@ class Numbers:
     type = pa.float64()
 
     def problem(self, cell: str) -> str:
-        """What is wrong with a bad cell. One that reads under another decimal mark is told so."""
+        """Say what is wrong with a bad cell, pointing to --decimal if another decimal mark would read it."""
         if any(Numbers(mark)(pa.array([cell])).bad is None for mark in ".,"):
             return "is not a number written like the others (see --decimal)"
         return "is not a number"
@@ -58,7 +58,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class DecimalEvidence:
-    """How many distinct values read only with a decimal point, or only with a comma."""
+    """The counts of a column's distinct values that parse only with a decimal point, and only with a comma."""
 
     point: int
     comma: int
@@ -78,7 +78,7 @@ def decimal_evidence(text: pa.Array) -> DecimalEvidence:
 
 
 def flags(text: pa.Array) -> pa.Array:
-    """1 for TRUE or yes, 0 for FALSE or no, and otherwise null."""
+    """Parse yes/no text as floats: 1 for TRUE or yes, 0 for FALSE or no, and otherwise null."""
     found = pc.index_in(pc.ascii_lower(pc.utf8_trim_whitespace(text)), pa.array(_TRUE + _FALSE))
     return pc.less(found, len(_TRUE)).cast(pa.float64())
 

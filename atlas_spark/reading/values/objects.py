@@ -1,4 +1,4 @@
-"""Python objects, as a spreadsheet or a pandas column of mixed types holds them, made into Arrow arrays."""
+"""Converts Python objects, from a spreadsheet or a pandas column of mixed types, into Arrow arrays."""
 
 from collections.abc import Sequence
 from datetime import date, datetime
@@ -12,7 +12,7 @@ from atlas_spark.reading.cells import MISSING_WORDS, is_numeric
 
 
 def plain_text(cell: object) -> str:
-    """A cell as a person would have typed it: 7 and not 7.0."""
+    """Return a cell's text as a person would have typed it: 7 and not 7.0."""
     if cell is None:
         return ""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) <= 2**53:
@@ -25,7 +25,10 @@ def plain_text(cell: object) -> str:
 
 
 def object_column(cells: Sequence[object], kind: str) -> pa.Array:
-    """Numbers stay numbers if the column holds nothing else. Ids and times go by their text."""
+    """Convert a column of Python objects to float64 if it holds only numbers, and otherwise to text.
+
+    Ids and times always become text.
+    """
     if kind not in ("id", "time"):
         blank = ("",) if kind == "label" else MISSING_WORDS
         filled: list[Any] = [
@@ -38,7 +41,7 @@ def object_column(cells: Sequence[object], kind: str) -> pa.Array:
 
 
 def common_type(columns: Sequence[pa.Array], kind: str = "number") -> list[pa.Array]:
-    """The parts of one column, from several files or periods, in one type."""
+    """Cast the parts of one column, from several files or periods, to one type."""
     types = {column.type for column in columns if column.null_count < len(column)} or {columns[0].type}
     if len(types) == 1:
         target = types.pop()
@@ -63,7 +66,10 @@ def _fits_a_float(cell: object) -> bool:
 
 
 def _number_text(cell: object) -> str:
-    """A true number among written ones is spelt 1234e-3, which reads the same under either decimal mark."""
+    """Return a cell of a number column as text, writing a float or a decimal in the form 1234e-3.
+
+    That form reads the same under either decimal mark.
+    """
     if isinstance(cell, float | Decimal) and Decimal(str(cell)).is_finite():
         sign, digits, exponent = Decimal(str(cell)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

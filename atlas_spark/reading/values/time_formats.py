@@ -39,11 +39,14 @@ _MOST_VALUES = 20_000
 
 
 class AmbiguousError(InputError):
-    """The values seen can be read in two ways. More of them might decide."""
+    """The sampled values can be read in two ways. A larger sample might decide between them."""
 
 
 def time_format(cells: pa.Array, given: str | None, where: str) -> Periods | TypedDates | WrittenDates | None:
-    """How to read the cells, or None if they are not times. `where` names the column in an error."""
+    """Choose the converter for a time column, or return None if its cells are not times.
+
+    `given` is the user's date format, if any. `where` names the column in an error.
+    """
     if pa.types.is_timestamp(cells.type):
         return TypedDates(_zone(cells))
     if pa.types.is_date(cells.type):
@@ -68,7 +71,10 @@ def time_format(cells: pa.Array, given: str | None, where: str) -> Periods | Typ
 
 
 def _zone(instants: pa.Array) -> str | None:
-    """The column's own zone, unless its values are plainly dates that were stored as midnight elsewhere."""
+    """Return the time zone in which timestamps are cut to days.
+
+    It is the column's own, unless its values are plainly dates that were stored as midnight in another.
+    """
     own: str | None = instants.type.tz
     if own is None:
         return None
@@ -127,6 +133,6 @@ def _span(days: list[date | None]) -> int:
 
 
 def _as_written(pattern: str, value: str) -> str:
-    """The pattern with the file's own punctuation, for people to recognise."""
+    """Rewrite a date pattern with the file's own punctuation, so that the user recognises it."""
     mark = re.match(r"\d+([-/.])", value)
     return re.sub("[-/]", mark[1], pattern) if mark else pattern

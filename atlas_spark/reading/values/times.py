@@ -49,7 +49,7 @@ class Periods:
 
 @dataclass(frozen=True)
 class TypedDates:
-    """Cuts a date or a timestamp to its day. `zone` is where an instant's day is taken."""
+    """Reads dates or timestamps as days. `zone` is the time zone in which a timestamp's day is taken."""
 
     zone: str | None = None
     type = pa.date32()
@@ -98,7 +98,7 @@ class WrittenDates:
 
 
 def wall_clock(instants: pa.Array, zone: str) -> pa.Array:
-    """What a clock in the zone shows at each instant."""
+    """Convert instants to the local time in a zone, as timestamps without a zone."""
     unit = instants.type.unit
     if re.fullmatch(r"[-+]\d\d:?\d\d", zone):  # PyArrow 14 knows zones only by name
         offset = pa.scalar(datetime.strptime(zone, "%z").utcoffset(), pa.duration(unit))
@@ -107,12 +107,16 @@ def wall_clock(instants: pa.Array, zone: str) -> pa.Array:
 
 
 def without_clock(text: pa.Array) -> pa.Array:
+    """Strip a trailing time of day, and any time zone after it, from written dates."""
     return pc.replace_substring_regex(pc.utf8_trim_whitespace(text), _CLOCK, "")
 
 
 @lru_cache(maxsize=2**15)  # every batch of a large table brings the same few dates
 def read_day(text: str, pattern: str) -> date | None:
-    """The day that `text` names, whatever punctuation it has. A week or a month gives its first day."""
+    """Parse a date by a pattern, whatever punctuation it has, or return None if it does not match.
+
+    A week or a month gives its first day.
+    """
     if len(text) > 60:
         return None
     try:
