@@ -1,4 +1,4 @@
-"""Flags, made from the settings' declaration."""
+"""Command-line parsing: the subcommands, and the flags that are generated from the declared settings."""
 
 import argparse
 import difflib
@@ -15,7 +15,10 @@ from atlas_spark.settings.loading import suggestion
 
 @dataclass(frozen=True)
 class Command:
-    """`atlas_spark.workflows.NAME.NAME` runs it, with its own options as keywords."""
+    """The help text and the flags of one subcommand.
+
+    The workflow `atlas_spark.workflows.NAME.NAME` runs it, and receives the subcommand's own options as keywords.
+    """
 
     help: str
     settings: tuple[str, ...] | None = None  # those that its help shows; None for all. Every one is accepted.
@@ -76,6 +79,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(arguments: Sequence[str]) -> Invocation:
+    """Parse a command line into its subcommand, settings and options; flags override the `--config` file."""
     if arguments and not arguments[0].startswith("-") and arguments[0] not in COMMANDS:
         nearest = difflib.get_close_matches(arguments[0], COMMANDS, n=1)
         hint = f"Did you mean {nearest[0]}?" if nearest else f"Choose one of {', '.join(COMMANDS)}."
@@ -96,6 +100,7 @@ def parse(arguments: Sequence[str]) -> Invocation:
 
 
 def default_text(name: str) -> str:
+    """Return a setting's default as it would be typed on the command line, or "" if it has none."""
     default = Settings.model_fields[name].default
     if isinstance(default, tuple):
         return ",".join(map(str, default))

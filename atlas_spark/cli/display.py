@@ -1,4 +1,4 @@
-"""Progress and summaries: live in a terminal, and plain lines for a scheduler."""
+"""Console output of progress and results: a live display in a terminal, and plain log lines for a scheduler."""
 
 import logging
 import re
@@ -37,6 +37,7 @@ class TerminalDisplay(Display):
 
 @contextmanager
 def showing_progress() -> Iterator[Display]:
+    """Yield a progress display on stderr: live if that is a terminal, and timestamped log lines otherwise."""
     if sys.stderr.isatty():
         columns = (
             TextColumn("{task.description}", markup=False),
@@ -77,7 +78,10 @@ def show(outcome: Outcome) -> None:
 
 
 def printable(text: str) -> str:
-    """Ids come from users, and must not steer a terminal or forge a log line."""
+    """Replace control characters with spaces.
+
+    Ids come from users, and must not steer a terminal or forge a log line.
+    """
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 

@@ -15,7 +15,7 @@ INTERNAL_FAULT, INTERRUPTED = 1, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit code, after one message if it is not 0."""
+    """Run the command line and return its exit code; a failure prints one error message."""
     invocation = None
     try:
         invocation = parse(sys.argv[1:] if arguments is None else arguments)
@@ -36,7 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def job(arguments: Sequence[str] | None = None) -> None:
-    """Returns on success and raises on failure. Databricks takes even `sys.exit(0)` for a failure."""
+    """Run the command line for a scheduler, returning on success and raising on failure.
+
+    It never exits, because Databricks takes even `sys.exit(0)` for a failure.
+    """
     _run(parse(sys.argv[1:] if arguments is None else arguments))
 
 
@@ -51,7 +54,7 @@ def _run(invocation: Invocation) -> None:
 
 
 def _silence_libraries() -> None:
-    """PySpark and Py4J log whole stack traces for errors that they also raise."""
+    """Mute the loggers of PySpark and Py4J, which log whole stack traces for errors that they also raise."""
     for name in ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger"):
         logging.getLogger(name).addFilter(lambda _: False)
     logging.getLogger().addHandler(logging.NullHandler())
@@ -65,6 +68,7 @@ def _say(message: str, invocation: Invocation | None) -> None:
 
 
 def _keep_traceback(invocation: Invocation) -> str:
+    """Append the current traceback to the log file, and return a sentence saying where, or "" if that fails."""
     from atlas_spark.engines.session import default_log_file
     from atlas_spark.settings.secrets import hide_secrets
 

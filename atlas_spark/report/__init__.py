@@ -1,1 +1,5 @@
-"""The report and the notebook's plots. `gathering` alone uses Spark; the rest turns its findings into a page."""
+"""Results for people to read: the HTML report, the notebook's plots, and the export to CSV and Excel.
+
+`gathering` reads a report's data and `page` renders it. `slices` selects the rows to export and `sheets` writes them.
+`atomic_file` puts a finished report or export in place. Only `gathering` and `slices` query Spark tables.
+"""

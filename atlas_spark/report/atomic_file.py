@@ -1,4 +1,4 @@
-"""Single files for people: a report or an export."""
+"""Atomic writing of a single file, such as a report or an export."""
 
 import os
 import shutil
@@ -12,9 +12,11 @@ from atlas_spark.errors import OutputError
 
 @contextmanager
 def replacing(name: str, flag: str) -> Iterator[Path]:
-    """A draft to write, which takes the file's place only when it is whole. A bad place fails at once.
+    """Yield a temporary path to write, which atomically replaces the file `name` if the block succeeds.
 
-    The draft is on the local disk, because a Databricks volume refuses the seeks that a zip needs.
+    An unwritable location fails on entry, with an error that names the command-line `flag`.
+
+    The temporary file is on the local disk, because a Databricks volume refuses the seeks that a zip needs.
     """
     path = Path(name).expanduser()
     beside = path.parent / f".{path.name}.{os.getpid()}"

@@ -1,4 +1,4 @@
-"""The data that assets/charts.js draws."""
+"""The JSON data of the charts that assets/charts.js draws."""
 
 import math
 from typing import Any
@@ -12,17 +12,18 @@ from atlas_spark.training.fitted import FittedModel
 
 Json = dict[str, Any]
 
-_DIGITS = 5  # of a series' largest value
+_DIGITS = 5  # significant digits kept of a series' largest value
 
 
 def time_axis(fitted: FittedModel, timeline: Timeline) -> Json:
-    """What all timelines of a forecast share."""
+    """Return what all timeline charts of a forecast share: period labels, periods in a year and interval levels."""
     calendar = fitted.axes.calendar
     first, stop = calendar.periods - len(timeline.history), calendar.periods + len(timeline.forecast)
     return {"labels": period_labels(calendar, first, stop), "year": calendar.year, "levels": fitted.levels}
 
 
 def timeline_chart(timeline: Timeline, year: int) -> Json:
+    """Return one timeline's chart data and headline figures; `year` is the number of periods in a year."""
     changes = (change(timeline.expected, before) for before in (timeline.recent, timeline.last_year(year)))
     whole = timeline.forecast.sum()
     return {
@@ -41,7 +42,7 @@ def line(name: str, style: str, values: FloatArray) -> Json:
 
 
 def rounded(values: FloatArray) -> list[float | int | None]:
-    """Few digits keep the page small. JSON has no NaN."""
+    """Round values to a few digits, to keep the page small, with None for NaN and infinity, which JSON lacks."""
     values = np.asarray(values, np.float64)
     largest = np.abs(values[np.isfinite(values)]).max(initial=0)
     decimals = max(_DIGITS - 1 - math.floor(math.log10(largest)), 0) if largest else 0

@@ -1,4 +1,4 @@
-"""For the analyst: how each factorization converged, and its latent series."""
+"""The report's fit diagnostics: how each factorization converged, and its latent series."""
 
 from dataclasses import dataclass
 
@@ -15,21 +15,22 @@ _LATENT_SERIES = 6
 
 
 @dataclass(frozen=True)
-class Working:
+class FitDiagnostics:
     name: str
     objective: str
     converged: bool
     sweeps: int
     losses: Json
-    latent: list[tuple[int, Json]]  # each factor's number and chart, the weightiest first
+    latent: list[tuple[int, Json]]  # each factor's number and chart, the largest norm first
 
 
-def workings(fitted: FittedModel) -> list[Working]:
+def diagnostics(fitted: FittedModel) -> list[FitDiagnostics]:
+    """Return the loss curve and the leading latent series of each of the model's first few factorizations."""
     fits = [(fitted.layout.splits.names[split.number], fit) for split in fitted.splits for fit in split.fits]
-    return [_working(split, fit, fitted.axes.calendar) for split, fit in fits[:_FITS]]
+    return [_fit_diagnostics(split, fit, fitted.axes.calendar) for split, fit in fits[:_FITS]]
 
 
-def _working(split: str | None, fit: NamedFit, calendar: Calendar) -> Working:
+def _fit_diagnostics(split: str | None, fit: NamedFit, calendar: Calendar) -> FitDiagnostics:
     factors, losses = fit.factorization.factors, np.array(fit.factorization.losses)
     sizes = [np.linalg.norm(matrix, axis=0) for matrix in (factors.stores, factors.products, factors.weeks)]
     labels = period_labels(calendar, calendar.periods - len(factors.weeks), calendar.periods)
@@ -38,7 +39,7 @@ def _working(split: str | None, fit: NamedFit, calendar: Calendar) -> Working:
         for column in np.argsort(-np.prod(sizes, axis=0), kind="stable")[:_LATENT_SERIES]
     ]
     sweeps = [str(sweep + 1) for sweep in range(len(losses))]
-    return Working(
+    return FitDiagnostics(
         f"{fit.name} ({split})" if split else fit.name,
         str(fit.objective),
         fit.factorization.converged,

@@ -1,4 +1,4 @@
-"""What moves sales: prices, promotions and the other stores of a region."""
+"""The report's sections on what moves sales: covariate effects, and competition between the stores of a region."""
 
 from dataclasses import dataclass
 
@@ -25,17 +25,20 @@ class EffectEstimate:
 
     @property
     def clear(self) -> bool:
+        """Whether the effect is significant: its 95% confidence interval excludes zero."""
         return self.low > 0 or self.high < 0
 
 
 @dataclass(frozen=True)
 class Driver:
+    """One kind of effect of one covariate, as the report shows it: common to all products, and for the best sellers."""
+
     covariate: str
     kind: str
     split: str | None
     common: EffectEstimate | None
     median: float  # of all products
-    measured: int  # products
+    measured: int  # how many products have an estimate
     clear: int  # of those, the ones whose interval leaves out zero
     products: list[EffectEstimate]  # the best sellers
 
@@ -44,7 +47,7 @@ class Driver:
         return [self.common, *self.products] if self.common else self.products
 
     def place(self, value: float) -> float:
-        """In percent of a scale that holds zero and every interval."""
+        """Return a value's position, in percent, on a scale that spans zero and every confidence interval."""
         low, high = min(0, *(e.low for e in self.estimates)), max(0, *(e.high for e in self.estimates))
         return round(100 * (value - low) / (high - low or 1), 1)
 
@@ -69,7 +72,7 @@ class Competition:
 
 
 def drivers(findings: Findings) -> tuple[list[Driver], int]:
-    """Those to show, and how many there are."""
+    """Return the covariate effects that the report has room for, and the number of effects in all."""
     fitted, products = findings.fitted, findings.timelines["product"]
     found = [
         _driver(effects, fitted.layout.splits.names[split.number], products)
@@ -81,7 +84,7 @@ def drivers(findings: Findings) -> tuple[list[Driver], int]:
 
 
 def _once_each(found: tuple[Effects, ...]) -> list[Effects]:
-    """Elasticities come first, and a price that has them needs no coefficient beside them."""
+    """Return the elasticities, followed by the coefficients of the covariates that have no elasticity."""
     elasticities = [effects for effects in found if effects.kind != "coefficient" and len(effects.products)]
     told = {effects.covariate for effects in elasticities}
     return elasticities + [effects for effects in found if effects.covariate not in told]
@@ -109,6 +112,7 @@ def _driver(effects: Effects, split: str | None, products: list[Timeline]) -> Dr
 
 
 def competition(fitted: FittedModel) -> Competition | None:
+    """Summarise the rival and allied pairs of stores, or return None if no pair was compared."""
     pairs = rivals_table(fitted).to_pandas()
     if pairs.empty:
         return None

@@ -1,4 +1,4 @@
-"""What a report is made from, and how much of it a page has room for."""
+"""The data that a report is rendered from, and the limit on how many series fit in the page."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,12 +12,15 @@ from atlas_spark.training.fitted import FittedModel
 
 _NUMBERS = 1_100_000  # at up to 11 bytes each, the page stays under 15 MB
 _NUMBERS_FOR_WORDS = 20  # the room that a timeline's name and sums take
-MOVERS = 8  # each way
+MOVERS = 8  # how many of the largest rises are shown, and as many falls
 
 
 @dataclass(frozen=True)
 class RunRecord:
-    """A row of `runs`. A run that has only just published has none yet, and is known by its id alone."""
+    """What the report uses of a run's row in the `runs` table.
+
+    A run that has only just published has no row yet, and is known by its id alone.
+    """
 
     id: str
     settings: dict[str, Any]
@@ -33,6 +36,8 @@ class Scores:
 
 @dataclass(frozen=True)
 class Findings:
+    """All the data of one report: a forecast's run, model and timelines, and the latest backtest."""
+
     run: RunRecord
     fitted: FittedModel
     timelines: dict[str, list[Timeline]]  # by level, the largest first
@@ -41,7 +46,11 @@ class Findings:
 
 
 def within_room(recent_history: RecentHistory, fitted: FittedModel) -> RecentHistory:
-    """Long histories and horizons leave room for fewer series. Each level then keeps its best sellers."""
+    """Trim the recent history to as many series as fit in the page.
+
+    Long histories and horizons leave room for fewer series. Each level then keeps its best sellers, and the pairs also
+    keep their largest rises and falls.
+    """
     each = recent_history.sales["chain"].shape[1] + fitted.horizon * (1 + 2 * len(fitted.levels)) + _NUMBERS_FOR_WORDS
     counts = np.array([len(members) for members in recent_history.members.values()])
     caps = np.arange(1, counts.max() + 1)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def gather(destination: Destination, run_id: str | None = None) -> Findings:
-    """Of one published forecast, by default the latest, beside the latest backtest."""
+    """Read the report's data for one published forecast, by default the latest, and for the latest backtest."""
     run_id = run_id or latest_run(destination)
     fitted: FittedModel = load_part(destination, run_id, "fitted")
     recent_history = within_room(load_part(destination, run_id, "digest"), fitted)

@@ -1,4 +1,4 @@
-"""What a model shows in a notebook."""
+"""The plots and the model summary that a notebook displays."""
 
 import html
 from dataclasses import dataclass
@@ -26,14 +26,14 @@ _HEIGHT = 370  # pixels, with room for a legend of two lines
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Plot:
-    """Recent sales and the forecast. A notebook draws it."""
+    """A chart of recent sales and the forecast, which a notebook displays inline."""
 
     _fitted: FittedModel
     _timeline: Timeline
 
     @property
     def frame(self) -> pd.DataFrame:
-        """The figures, with a row for each period."""
+        """The plotted sales, forecast and prediction intervals, with a row for each period."""
         timeline, calendar = self._timeline, self._fitted.axes.calendar
         ahead = {"forecast": timeline.forecast}
         for number, level in enumerate(self._fitted.levels):
@@ -44,12 +44,12 @@ class Plot:
 
     @property
     def html(self) -> str:
-        """A whole page that needs no network."""
+        """The chart as a self-contained HTML page that needs no network."""
         chart = timeline_chart(self._timeline, self._fitted.axes.calendar.year)
         return render("plot.html", data={"axis": time_axis(self._fitted, self._timeline), "timeline": chart})
 
     def _repr_html_(self) -> str:
-        """In a frame of its own, so that neither the notebook's styles nor its scripts meet the chart's."""
+        """Return the chart in an iframe, which isolates it from the notebook's styles and scripts."""
         look = f'title="Forecast" style="width: 100%; height: {_HEIGHT}px; border: 0"'
         return f'<iframe {look} sandbox="allow-scripts" srcdoc="{html.escape(self.html)}"></iframe>'
 
@@ -59,7 +59,7 @@ class Plot:
 
 
 def locate(fitted: FittedModel, recent_history: RecentHistory, store: object, product: object) -> tuple[str, int]:
-    """The level and the member to plot."""
+    """Return the aggregation level and the member to plot for a store id, a product id, both or neither."""
     stores, products = (
         _position(fitted.axes.stores, store, "store"),
         _position(fitted.axes.products, product, "product"),
@@ -78,6 +78,7 @@ def locate(fitted: FittedModel, recent_history: RecentHistory, store: object, pr
 
 
 def plot(fitted: FittedModel, recent_history: RecentHistory, prediction: Prediction, level: str, member: int) -> Plot:
+    """Build the plot of the level and member that `locate` returned."""
     if level == "pair":
         tabulate = ForecastTable(fitted.keys, fitted.axes, fitted.levels, explain=False)
         rows = pa.concat_tables(prediction.forecasts.map(partial(_rows_of_pair, tabulate, member)).collect())

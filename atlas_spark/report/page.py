@@ -1,4 +1,7 @@
-"""Findings as one HTML file that needs no network. Templates escape all text, and scripts only set text."""
+"""Rendering of the report as one self-contained HTML page that needs no network.
+
+Against HTML injection, templates escape all text, and scripts only set text.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +14,7 @@ from markupsafe import Markup
 from atlas_spark import __version__
 from atlas_spark.report import words
 from atlas_spark.report.charts import time_axis, timeline_chart
-from atlas_spark.report.diagnostics import workings
+from atlas_spark.report.diagnostics import diagnostics
 from atlas_spark.report.drivers import competition, drivers
 from atlas_spark.report.findings import MOVERS, Findings
 from atlas_spark.report.timelines import NOUNS, Timeline
@@ -20,7 +23,9 @@ from atlas_spark.report.trust import trust
 
 @dataclass(frozen=True)
 class Mover:
-    place: int  # among the page's timelines
+    """A series in the report's lists of rises and falls, which compare its forecast with its recent sales."""
+
+    place: int  # index among the page's timelines
     name: str
     difference: float
     share: float | None
@@ -44,7 +49,7 @@ def render_report(findings: Findings) -> str:
         movers=movers,
         drivers=drivers(findings),
         competition=competition(fitted),
-        workings=workings(fitted),
+        diagnostics=diagnostics(fitted),
         data={"axis": axis, "timelines": [timeline_chart(timeline, calendar.year) for timeline in shown]},
     )
 

@@ -1,4 +1,4 @@
-"""Write tables so that a spreadsheet takes no text for a formula."""
+"""Export of tables to CSV and Excel, safe from formula injection: a spreadsheet takes no text for a formula."""
 
 import datetime
 import decimal
@@ -20,12 +20,15 @@ _NUMBER = r"^[+-]?\d+(\.\d+)?$"
 
 
 def write_csv(path: Path, tables: Iterable[pa.Table], separator: str = ",", decimal_mark: str = ".") -> None:
-    """CSV has no types, so text that looks like a formula gets an apostrophe before it."""
+    """Write the tables, one after another, as one UTF-8 CSV file.
+
+    CSV has no types, so text that looks like a formula gets an apostrophe before it.
+    """
     with path.open("wb") as file:
         file.write("\N{ZERO WIDTH NO-BREAK SPACE}".encode())  # without it, Excel does not take the file for UTF-8
         for number, table in enumerate(tables):
             columns = [_csv_column(column, decimal_mark) for column in table.columns]
-            names = _defused(pa.array(table.column_names)).to_pylist()
+            names = _escape_formulas(pa.array(table.column_names)).to_pylist()
             options = csv.WriteOptions(include_header=number == 0, delimiter=separator)
             csv.write_csv(pa.table(columns, names), file, options)
 
@@ -70,7 +73,7 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any) -> None:
     elif isinstance(value, float):
         if abs(value) < float("inf"):
             sheet.write_number(row, column, value)
-    elif isinstance(value, int | decimal.Decimal) and len(str(value)) <= _EXCEL_DIGITS:  # it rounds a longer id
+    elif isinstance(value, int | decimal.Decimal) and len(str(value)) <= _EXCEL_DIGITS:  # Excel rounds a longer id
         sheet.write_number(row, column, value)
     elif value is not None:
         sheet.write_string(row, column, str(value))
@@ -78,12 +81,12 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any) -> None:
 
 def _csv_column(column: pa.ChunkedArray, decimal_mark: str) -> pa.ChunkedArray:
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-        return _defused(column.cast(pa.string()))
+        return _escape_formulas(column.cast(pa.string()))
     if pa.types.is_floating(column.type) and decimal_mark != ".":
         return pc.replace_substring(column.cast(pa.string()), ".", decimal_mark)
     return column
 
 
-def _defused(texts: pa.Array) -> pa.Array:
+def _escape_formulas(texts: pa.Array) -> pa.Array:
     risky = pc.and_not(pc.match_substring_regex(texts, _FORMULA), pc.match_substring_regex(texts, _NUMBER))
     return pc.if_else(risky, pc.binary_join_element_wise("'", texts, ""), texts)

@@ -1,4 +1,4 @@
-"""Choose rows in Spark, and bring them to the driver a batch at a time."""
+"""Selection of the rows to export: filter them in Spark, and stream them to the driver in batches."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ _LEADING = ("total_by", "group_name", "first", "second", "covariate", "effect_ki
 
 @dataclass(frozen=True)
 class Slice:
-    """Each entry is an id or a name, or several joined by commas. No entries choose everything."""
+    """The filters of an export: which stores, products, groups and periods ahead to keep.
+
+    Each entry is an id or a name, or several joined by commas. A filter without entries keeps everything.
+    """
 
     stores: Sequence[str] = ()
     products: Sequence[str] = ()
@@ -38,6 +41,7 @@ class Slice:
 
 
 def select(runtime: Runtime, frame: DataFrame, table: str, fitted: FittedModel, wanted: Slice) -> DataFrame:
+    """Filter `frame`, which holds rows of the output table named `table`, to the wanted slice."""
     keys, axes = fitted.keys, fitted.axes
     if wanted.horizon and "horizon" in frame.columns:
         frame = frame.where(frame["horizon"] <= wanted.horizon)
@@ -64,7 +68,7 @@ def select(runtime: Runtime, frame: DataFrame, table: str, fitted: FittedModel, 
 
 
 def in_order(frame: DataFrame, keys: Keys) -> Iterator[pa.Table]:
-    """The driver holds one partition at a time."""
+    """Yield the frame's rows in sorted order as Arrow tables, with one partition at a time on the driver."""
     order = (*_LEADING, keys.store, keys.product, "origin", "horizon")
     frame = frame.orderBy(*(identifier(name) for name in order if name in frame.columns))
     plain = frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))  # mapInArrow trips on a dot in a name
@@ -81,7 +85,10 @@ def _packed(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 
 
 def _with_days(table: pa.Table, keys: Keys) -> pa.Table:
-    """Every period starts at a midnight of the sales' own time zone, which a spreadsheet cannot hold."""
+    """Convert timestamp columns to dates in the sales' own time zone.
+
+    Every period starts at a midnight of that zone, and a spreadsheet cannot hold time zones.
+    """
     for place, field in enumerate(table.schema):
         if pa.types.is_timestamp(field.type):
             zone = getattr(keys.time_type, "tz", None) if field.type.tz else None

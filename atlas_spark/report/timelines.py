@@ -1,4 +1,4 @@
-"""A total's or a pair's recent sales, followed by its forecast."""
+"""Timelines for charts: the recent sales of a total or of a store-product pair, followed by its forecast."""
 
 from dataclasses import dataclass
 
@@ -26,27 +26,27 @@ NOUNS = {
 @dataclass(frozen=True)
 class Timeline:
     level: str  # a key of NOUNS
-    member: int  # as the recent_history numbers it
+    member: int  # as in `RecentHistory.members`
     name: str
     history: FloatArray  # (periods,) up to the origin; NaN where a pair has no row
     forecast: FloatArray  # (horizon,) for a pair, given that it has a row
-    ends: FloatArray  # (2, levels, horizon)
+    ends: FloatArray  # (2, levels, horizon) lower and upper ends of the prediction intervals
     expected: float  # over the whole horizon, allowing for periods without a row
 
     @property
     def recent(self) -> float:
-        """Sales over as many last periods as are forecast."""
+        """The sales of the latest periods of history, over a span as long as the horizon."""
         return float(np.nan_to_num(self.history[-len(self.forecast) :]).mean() * len(self.forecast))
 
     def last_year(self, year: int) -> float | None:
-        """Sales in the forecast periods a year before, if the history holds them all."""
+        """Return the sales of the forecast periods a year earlier, or None if the history lacks some of them."""
         if not len(self.forecast) <= year <= len(self.history):
             return None
         return float(np.nansum(self.history[-year:][: len(self.forecast)]))
 
 
 def timelines(fitted: FittedModel, recent_history: RecentHistory, level: str, rows: pa.Table) -> list[Timeline]:
-    """Of the members that both the recent_history and the rows hold, the largest first.
+    """Return a timeline for each member that is in both `recent_history` and `rows`, the largest forecast first.
 
     `rows` are of the `totals` table for one level, or of `forecasts` for pairs.
     """
@@ -77,6 +77,7 @@ def timelines(fitted: FittedModel, recent_history: RecentHistory, level: str, ro
 def totals_timelines(
     fitted: FittedModel, recent_history: RecentHistory, level: str, totals: pa.Table
 ) -> list[Timeline]:
+    """Return the timelines of one aggregation level, from a `totals` table that may hold several."""
     return timelines(fitted, recent_history, level, totals.filter(pc.equal(totals["total_by"], level)))
 
 
@@ -115,5 +116,5 @@ def _names(axes: Axes, level: str, members: IntArray) -> list[str]:
 
 
 def named(noun: str, text: str) -> str:
-    """ "Store 12", but not "Store Store 12"."""
+    """Prefix an id with its noun, unless it starts with it already: "Store 12", but not "Store Store 12"."""
     return text if text.lower().startswith(noun) else f"{noun.capitalize()} {text}"

@@ -1,4 +1,4 @@
-"""How far to trust the forecast: the backtest beside simple methods."""
+"""The report's section on forecast accuracy: the model's backtest errors beside those of the baselines."""
 
 from dataclasses import dataclass
 
@@ -40,11 +40,12 @@ class Trust:
 
     @property
     def gain(self) -> float:
-        """The share of the best simple method's error that the model saves."""
+        """The share by which the model's WAPE is below that of the best baseline."""
         return 1 - self.model.wape / self.best_simple.wape if self.best_simple.wape else -self.model.wape
 
 
 def trust(findings: Findings) -> Trust | None:
+    """Summarise the backtest's accuracy, or return None if there is no backtest or nothing sold in it."""
     if findings.backtest is None:
         return None
     metrics = findings.backtest.metrics

@@ -1,4 +1,4 @@
-"""Numbers and periods as a planner reads them."""
+"""Formatting of numbers and periods for the report's readers."""
 
 import math
 
@@ -11,7 +11,7 @@ _MINUS = "\N{MINUS SIGN}"
 
 
 def amount(value: float) -> str:
-    """Whole from 100, and with three significant digits below."""
+    """Format a number with thousands separators: whole from 100 up, and with three significant digits below."""
     decimals = min(max(2 - math.floor(math.log10(abs(value))), 0), 6) if value else 0
     return f"{value:,.{decimals}f}".replace("-", _MINUS)
 
@@ -29,7 +29,7 @@ def percent(share: float, sign: bool = False) -> str:
 
 
 def change(now: float, before: float | None) -> float | None:
-    """As a share. There is none from nothing."""
+    """Return the relative change from `before` to `now`, or None unless `before` is positive."""
     return now / before - 1 if before is not None and before > 0 else None
 
 

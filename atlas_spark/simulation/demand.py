@@ -1,4 +1,4 @@
-"""One week's sales.
+"""The demand model that draws each week's simulated sales.
 
 A store's pull for a product is its appeal, times its fortune, times the lift of any price cut. The stores of
 a region that carry the product share its demand:
@@ -29,6 +29,7 @@ class WeekSales:
 
 
 def weekly_sales(market: Market, weeks: range) -> Iterator[WeekSales]:
+    """Yield the simulated sales rows of each of the given weeks."""
     scenario, stores, products = market.scenario, market.stores, market.products
     usual_pull = np.bincount(market.contest, stores.size[market.store])
     # Slow sellers miss more weeks, as they do on receipts.

@@ -19,8 +19,8 @@ class Stores:
     region: IntArray  # (stores,)
     coordinates: FloatArray  # (stores, 2), latitude and longitude
     size: FloatArray  # (stores,), about 1
-    draw: FloatArray  # (stores, segments), on the log scale
-    fortune: FloatArray  # (weeks, stores), a wandering factor on the store's appeal
+    draw: FloatArray  # (stores, segments), its attraction for each segment, on the log scale
+    fortune: FloatArray  # (weeks, stores), a slowly drifting multiplier of the store's appeal
     local_demand: FloatArray  # (weeks, stores), the same within a region
     life: IntArray  # (stores, 2), the first week and the week after the last
 
@@ -47,7 +47,7 @@ class Market:
     appeal: FloatArray  # (series,), the store's size times its fit with the product
     price: FloatArray  # (series,), before any promotion
     contest: IntArray  # (series,), the same for the series of one product in one region
-    rows: IntArray  # (weeks,)
+    rows: IntArray  # (weeks,), the number of sales rows to draw
 
 
 def build_market(scenario: Scenario) -> Market:
@@ -86,8 +86,8 @@ def build_stores(scenario: Scenario) -> Stores:
         coordinates=centres[region] + random.normal(0, 0.04, (count, 2)),
         size=random.lognormal(0, 0.5, count),
         draw=random.normal(0, 0.6, (count, SEGMENTS)),
-        fortune=_wandering(scenario.weeks, count, 0.03, random),
-        local_demand=_wandering(scenario.weeks, regions, 0.01, random)[:, region],
+        fortune=_drifting_multipliers(scenario.weeks, count, 0.03, random),
+        local_demand=_drifting_multipliers(scenario.weeks, regions, 0.01, random)[:, region],
         life=_lives(count, 0.2 * (1 - scenario.fill), scenario.weeks, random),
     )
 
@@ -113,12 +113,15 @@ def build_products(scenario: Scenario) -> Products:
 
 
 def stream(scenario: Scenario, *key: int) -> np.random.Generator:
-    """Independent random numbers for each part, so that a week can be drawn without the weeks before it."""
+    """Return an independent random generator for the part of the simulation that `key` names.
+
+    So a week can be drawn without the weeks before it.
+    """
     return np.random.default_rng(np.random.SeedSequence(scenario.seed, spawn_key=key))
 
 
 def highest(scores: FloatArray, count: int) -> BoolArray:
-    """Marks exactly `count` entries, ties or not."""
+    """Return a mask of the `count` highest scores, which marks exactly that many even when scores tie."""
     if count == 0:
         return np.zeros(len(scores), bool)
     bar = np.partition(scores, -count)[-count]
@@ -130,7 +133,10 @@ def highest(scores: FloatArray, count: int) -> BoolArray:
 def _assortment(
     series: int, size: FloatArray, popularity: FloatArray, random: np.random.Generator
 ) -> tuple[IntArray, IntArray]:
-    """Large stores carry more products, and popular products are in more stores."""
+    """Draw which stores carry which products, and return each series' store and product.
+
+    Large stores carry more products, and popular products are in more stores.
+    """
     scores = random.standard_normal((len(size), len(popularity)), np.float32)
     scores += 0.7 * np.log(size, dtype=np.float32)[:, None]
     scores += 0.7 * np.log(popularity, dtype=np.float32)
@@ -141,7 +147,10 @@ def _assortment(
 
 
 def _lives(count: int, churn: float, weeks: int, random: np.random.Generator) -> IntArray:
-    """A share `churn` starts late, and as many others end early."""
+    """Draw (count, 2) lifespans, as the first week and the week after the last.
+
+    A share `churn` starts late, and as many others end early.
+    """
     fate, moment = random.random(count), random.uniform(0.1, 0.95, count) * weeks
     first = np.where(fate < churn, moment, 0)
     end = np.where(fate > 1 - min(churn, 1 - churn), moment + 1, weeks)
@@ -160,14 +169,14 @@ def _series_lives(of_store: IntArray, of_product: IntArray, scenario: Scenario) 
 
 
 def _rows_by_week(life: IntArray, scenario: Scenario) -> IntArray:
-    """The scenario's rows, shared out by how many series are alive."""
+    """Divide the scenario's rows among the weeks, in proportion to the number of series active in each."""
     born, died = (np.bincount(weeks, minlength=scenario.weeks + 1)[:-1] for weeks in life)
     cells = np.cumsum(np.cumsum(born - died)).tolist()  # Python's integers, since the products can overflow
     return np.diff([0, *(scenario.rows * so_far // cells[-1] for so_far in cells)])
 
 
-def _wandering(weeks: int, count: int, step: float, random: np.random.Generator) -> FloatArray:
-    """Factors around 1 whose logs drift and slowly return."""
+def _drifting_multipliers(weeks: int, count: int, step: float, random: np.random.Generator) -> FloatArray:
+    """Draw (weeks, count) multipliers around 1 whose logs follow a slowly mean-reverting AR(1) process."""
     memory = 0.98
     logs = random.normal(0, step, (weeks, count))
     logs[0] /= np.sqrt(1 - memory**2)

@@ -1,4 +1,4 @@
-"""What to simulate, and the named presets."""
+"""The parameters of a simulation, and their named presets."""
 
 import math
 from dataclasses import dataclass

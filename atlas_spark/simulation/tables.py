@@ -32,7 +32,7 @@ class SimulatedFrames:
 
 
 def simulate_frames(scenario: Scenario) -> SimulatedFrames:
-    """All rows in memory. For a large scenario, use `write_simulation`."""
+    """Simulate a scenario as pandas frames, with all rows in memory. For a large one, use `write_simulation`."""
     sales = pa.Table.from_batches(sales_batches(scenario, range(scenario.weeks)))
     frame = sales.to_pandas(date_as_object=False).astype({"week": "datetime64[ns]"})
     return SimulatedFrames(frame, _store_frame(scenario), _product_frame(scenario))
@@ -62,7 +62,7 @@ def write_simulation(spark: SparkSession, scenario: Scenario, output: str) -> in
 
 
 def sales_batches(scenario: Scenario, weeks: range) -> Iterator[pa.RecordBatch]:
-    """Week after week, as a lake receives them."""
+    """Yield the simulated sales as Arrow batches in order of week, as a data lake would receive them."""
     market = build_market(scenario)
     categories = pa.array(_product_frame(scenario)["category"].tolist(), pa.string())
     for week in weekly_sales(market, weeks):

@@ -1,4 +1,4 @@
-"""The factors of a long fit, saved as it goes. A rerun of the same job on the same sales resumes from them."""
+"""Checkpoints of the factors of a long fit, from which a rerun of the same job on the same sales resumes."""
 
 import hashlib
 import time
@@ -17,8 +17,8 @@ CHECKPOINTS = "checkpoints"
 class DeltaCheckpoints:
     destination: Destination
     run_id: str
-    job: str  # a fingerprint
-    seconds: float
+    job: str  # the `fingerprint` of the sales and the settings
+    seconds: float  # the least time between checkpoints
     _last: float = field(default_factory=time.monotonic)
 
     def load(self, name: str) -> Factors | None:
@@ -27,6 +27,7 @@ class DeltaCheckpoints:
         return joined(rows) if rows else None
 
     def offer(self, name: str, factors: Factors) -> None:
+        """Save the factors under `name`, if at least `seconds` have passed since the start or the last checkpoint."""
         if time.monotonic() - self._last >= self.seconds:
             part = f"{self.job} {name}"
             self.destination.write(
@@ -36,7 +37,10 @@ class DeltaCheckpoints:
 
 
 def fingerprint(panel: Panel, settings: dict[str, object]) -> str:
-    """Equal for the same ids, counts, sums and settings, however the input is versioned."""
+    """Return a hash that identifies a job by its sales and settings.
+
+    It is equal for the same ids, counts, sums and settings, however the input is versioned.
+    """
     axes, stats = panel.axes, panel.stats
     ids = [*axes.stores.texts.to_pylist(), "", *axes.products.texts.to_pylist()]
     counts = stats.store_rows, stats.product_rows, stats.period_rows

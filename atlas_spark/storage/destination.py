@@ -1,4 +1,4 @@
-"""A folder or a catalog schema of Delta tables."""
+"""Reading and writing of the output's Delta tables, in a folder or in a catalog schema."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _ATTEMPTS = 6
 
 @dataclass(frozen=True)
 class Rows:
-    """A table's content, wherever it is."""
+    """The content of a table to write: its schema, and Arrow parts that are on the driver or on the executors."""
 
     schema: pa.Schema
     parts: Blocks[pa.Table]
@@ -58,13 +58,18 @@ class Destination:
         self._root = str(self.folder or location).rstrip("/")
 
     def address(self, table: str) -> str:
+        """Return the path or the quoted catalog name by which Spark finds a table."""
         return f"{self.schema}.`{table}`" if self.schema else f"{self._root}/{table}"
 
     def describe(self, table: str) -> str:
+        """Return a table's location for use in messages, with credentials redacted."""
         return f"{self.name}.{table}" if self.schema else f"{self.name.rstrip('/')}/{table}"
 
     def check_folder(self) -> None:
-        """What can be known without Spark, and so at once."""
+        """Raise `OutputError` if the destination is a local folder that cannot be written.
+
+        This needs no Spark, so a bad path fails at once.
+        """
         if self.folder:
             nearest = next(path for path in (self.folder, *self.folder.parents) if os.path.lexists(path))
             if (
@@ -77,12 +82,18 @@ class Destination:
                 )
 
     def create_schema(self) -> None:
-        """Only if it is missing: one may have the right to write tables and not to create schemas."""
+        """Create the catalog schema, if the destination is one and it is missing.
+
+        It checks first, because a user may have the right to write tables and not to create schemas.
+        """
         if self.schema and not self.runtime.spark().catalog.databaseExists(self.schema):
             self.runtime.spark().sql(f"create schema if not exists {self.schema}")
 
     def read(self, table: str) -> DataFrame | None:
-        """None if there is no such table. One that is someone else's, or of a newer format, is an error."""
+        """Return a table as a Spark frame, or None if it does not exist.
+
+        A table that atlas-spark did not write, or one of a newer format, is an error.
+        """
         frame = self._open(table)
         if frame is not None:
             version = frame.schema["run_id"].metadata.get(_MARK) if "run_id" in frame.columns else None
@@ -92,6 +103,7 @@ class Destination:
         return frame
 
     def check_columns(self, table: str, schema: pa.Schema, keys: Iterable[str]) -> None:
+        """Raise `OutputError` if an existing table lacks a key column, or has it with another type than `schema`."""
         from pyspark.sql.pandas.types import from_arrow_type
 
         if (frame := self.read(table)) is not None:
@@ -106,7 +118,10 @@ class Destination:
                     )
 
     def write(self, table: str, rows: Rows, run_id: str, partition: str | None, replacing: str | None = None) -> None:
-        """Append, or in one commit replace the rows that a condition selects."""
+        """Write rows to a table, with their column comments and a `run_id` column.
+
+        They are appended, or in one commit replace the rows that the SQL condition `replacing` selects.
+        """
         from pyspark.sql import functions as sql
 
         frame = self.runtime.engine.frame(rows.parts, rows.schema)
@@ -122,6 +137,7 @@ class Destination:
             self.save(table, frame.limit(0), None, condition)
 
     def save(self, table: str, frame: DataFrame, partition: str | None = None, replacing: str | None = None) -> None:
+        """Append a Spark frame to a table, or replace the rows that `replacing` selects; retry on commit conflicts."""
         writer = frame.write.format("delta").option("mergeSchema", "true").mode("overwrite" if replacing else "append")
         if replacing:
             writer = writer.option("replaceWhere", replacing)

@@ -1,4 +1,4 @@
-"""Publishing across tables, atomically for readers.
+"""Publishing of a run's results to several Delta tables, so that readers see them change atomically.
 
 A run first appends to its supporting tables, under its own id. One commit to the leading table then replaces
 the origin's rows and makes the run the published one. Supporting rows of superseded runs are pruned last. So at
@@ -26,6 +26,8 @@ from atlas_spark.storage.scratch import ScratchTables
 
 @dataclass(frozen=True)
 class Family:
+    """The tables that are published together: a leading one, whose commit makes a run visible, and supporting ones."""
+
     leading: str
     supporting: tuple[str, ...]  # every run writes the first
 
@@ -36,7 +38,10 @@ SCENARIOS = "scenarios"
 
 
 def prepare(destination: Destination, family: Family, keyed: str, schema: pa.Schema, keys: Keys, run: Run) -> None:
-    """Before any fit: fail if the destination cannot take the results, and clear what killed runs left."""
+    """Check before any fit that the destination can take the results, and drop the scratch tables of killed runs.
+
+    `keyed` names the table whose key columns must have the types that they have in `schema`.
+    """
     destination.runtime.spark()  # here, or the threads below would each import and start it
     try:
         destination.create_schema()
@@ -53,17 +58,22 @@ def prepare(destination: Destination, family: Family, keyed: str, schema: pa.Sch
 
 
 def publish(destination: Destination, family: Family, tables: dict[str, Rows], run: Run, origin: str) -> None:
+    """Append to the supporting tables, then replace the leading table's rows for `origin`, a SQL literal."""
     supporting = [name for name in family.supporting if name in tables]
     _together(partial(destination.write, name, tables[name], run.id, "run_id") for name in supporting)
     destination.write(family.leading, tables[family.leading], run.id, "origin", f"origin = {origin}")
 
 
 def record(destination: Destination, run: Run, error: str | None = None) -> None:
+    """Append the run's row to the `runs` table, as failed if there is an `error`."""
     destination.write(RUNS, Rows.of(run.row(error)), run.id, None)
 
 
 def conclude(destination: Destination, family: Family, run: Run) -> None:
-    """Record before pruning: of two runs at once, the later to prune then sees both as finished."""
+    """Record a published run, then prune superseded rows and, after a forecast, clear the checkpoints.
+
+    Recording comes first: of two concurrent runs, the later to prune then sees both as finished.
+    """
     record(destination, run)
     try:
         _prune(destination, family, run.settings.keep_models if family is FORECAST else None)
@@ -98,6 +108,7 @@ def _clear_checkpoints(destination: Destination) -> None:
 
 
 def origin_literal(keys: Keys, calendar: Calendar) -> str:
+    """Return the forecast origin as a Spark SQL literal of the time column's type."""
     origin = keys.times(calendar, np.array([calendar.periods - 1]))[0]
     if pa.types.is_integer(origin.type):
         return str(origin.as_py())
@@ -107,7 +118,7 @@ def origin_literal(keys: Keys, calendar: Calendar) -> str:
 
 
 def _together(steps: Iterable[Callable[[], object]]) -> None:
-    """Most of a small Delta commit is waiting."""
+    """Run the steps in concurrent threads, since most of a small Delta commit is spent waiting."""
     with ThreadPoolExecutor() as pool:
         for future in [pool.submit(step) for step in steps]:
             future.result()

@@ -1,4 +1,7 @@
-"""A run's id says when and where it started, so that what a killed run left can be told from work in progress."""
+"""The record of a run for the `runs` table, and the ids that identify runs.
+
+A run's id says when and where it started, so that what a killed run left can be told from work in progress.
+"""
 
 import datetime
 import hashlib
@@ -22,6 +25,7 @@ from atlas_spark.storage import FORMAT_VERSION
 from atlas_spark.storage.tables.building import Column, table
 from atlas_spark.training.fitted import FittedModel
 
+RUNS = "runs"
 _PATTERN = re.compile(r"(\d{8}t\d{6})_([0-9a-f]{6})_(\d+)_[0-9a-f]{4}")
 _TIME = "%Y%m%dt%H%M%S"
 _NAMESPACE = Path("/proc/self/ns/pid")
@@ -29,7 +33,10 @@ _LONGEST_RUN = datetime.timedelta(hours=24)
 
 
 def new_run_id() -> str:
-    """In lower case and without hyphens, as it also names scratch tables."""
+    """Return a unique run id, made of the start time, a hash of the machine, the process id and a random suffix.
+
+    It is in lower case and without hyphens, as it also names scratch tables.
+    """
     return f"{now():{_TIME}}_{_machine()}_{os.getpid()}_{secrets.token_hex(2)}"
 
 
@@ -37,38 +44,9 @@ def now() -> datetime.datetime:
     return datetime.datetime.now(datetime.timezone.utc)
 
 
-def is_abandoned(text: str) -> bool:
-    """Whether the run whose id begins the text has surely ended."""
-    if not (match := _PATTERN.match(text)):
-        return False
-    started = datetime.datetime.strptime(match[1], _TIME).replace(tzinfo=datetime.timezone.utc)
-    return now() - started > _LONGEST_RUN or (match[2] == _machine() and not _is_alive(int(match[3])))
-
-
-def _machine() -> str:
-    """Containers may share a host name while their process ids mean different things."""
-    namespace = str(_NAMESPACE.readlink()) if _NAMESPACE.is_symlink() else ""
-    return hashlib.sha256((socket.gethostname() + namespace).encode()).hexdigest()[:6]
-
-
-def _is_alive(process: int) -> bool:
-    if os.name != "posix":  # elsewhere, any signal ends the process
-        return True
-    try:
-        os.kill(process, 0)
-    except ProcessLookupError:
-        return False
-    except PermissionError:
-        pass
-    return True
-
-
-RUNS = "runs"
-
-
 @dataclass
 class Run:
-    """Filled in as the run goes."""
+    """The record of one run of a workflow, which is filled in as the run goes and becomes a row of `runs`."""
 
     command: str
     settings: Settings
@@ -83,6 +61,7 @@ class Run:
         return hide_secrets(text, self.settings)
 
     def row(self, error: str | None) -> pa.Table:
+        """Return the run as one row of `runs`, with secrets hidden; an `error` marks it as failed."""
         packed, fitted, described = self.packed, self.fitted, self.packed or self.fitted
         calendar = described.axes.calendar if described else None
         fits, candidates = (fitted.fit_records(), fitted.candidate_records()) if fitted else ([], [])
@@ -131,3 +110,35 @@ class Run:
                 count("format_version", FORMAT_VERSION, "Of the tables and the saved model"),
             ]
         )
+
+
+def is_abandoned(text: str) -> bool:
+    """Return whether the run whose id begins `text` counts as ended.
+
+    It does once it is older than `_LONGEST_RUN`, or if it started on this machine and its process is gone.
+    """
+    if not (match := _PATTERN.match(text)):
+        return False
+    started = datetime.datetime.strptime(match[1], _TIME).replace(tzinfo=datetime.timezone.utc)
+    return now() - started > _LONGEST_RUN or (match[2] == _machine() and not _is_alive(int(match[3])))
+
+
+def _machine() -> str:
+    """Return a short hash of the host name and the process id namespace.
+
+    Containers may share a host name while their process ids mean different things.
+    """
+    namespace = str(_NAMESPACE.readlink()) if _NAMESPACE.is_symlink() else ""
+    return hashlib.sha256((socket.gethostname() + namespace).encode()).hexdigest()[:6]
+
+
+def _is_alive(process: int) -> bool:
+    if os.name != "posix":  # elsewhere, any signal ends the process
+        return True
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    return True

@@ -1,4 +1,4 @@
-"""Delta tables that stand in for Spark's cache where caching is refused."""
+"""Temporary Delta tables that stand in for Spark's cache on clusters that refuse caching."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ class ScratchTables:
     run_id: str = field(default_factory=new_run_id)
 
     def keep(self, frame: DataFrame, name: str) -> DataFrame:
+        """Materialise a frame in a scratch table, and return a frame that reads it back."""
         destination, table = self.destination, self._table(name)
         destination.create_schema()
         destination.save(table, frame)
@@ -34,6 +35,7 @@ class ScratchTables:
         self._drop(self._table(name))
 
     def clear_abandoned(self) -> None:
+        """Drop the scratch tables that killed runs left behind."""
         for table in self._tables():
             if table.startswith(_PREFIX) and is_abandoned(table.removeprefix(_PREFIX)):
                 self._drop(table)
@@ -67,7 +69,7 @@ class ScratchTables:
             destination.save(table, frame.limit(0), replacing="true")
 
     def _lake_path(self, table: str) -> tuple[Any, Any] | None:
-        """Hadoop's file system and path, where the session lets Python reach them."""
+        """Return a table's Hadoop file system and path, or None if the session does not let Python reach them."""
         spark: Any = self.destination.runtime.spark()
         with suppress(Exception):
             path = spark._jvm.org.apache.hadoop.fs.Path(self.destination.address(table))

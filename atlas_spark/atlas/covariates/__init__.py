@@ -1,1 +1,1 @@
-"""Prices, promotions and other covariates."""
+"""Regression of sales on prices, promotions and other covariates, and the effects that it estimates."""

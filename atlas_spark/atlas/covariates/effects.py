@@ -1,4 +1,4 @@
-"""Estimated effects, as the `effects` table reports them."""
+"""Estimated covariate effects with their standard errors, as the `effects` table reports them."""
 
 from typing import Literal
 
@@ -22,7 +22,7 @@ class Effects:
     products: IntArray  # (n,) positions on the product axis, or COMMON for the effect that all share
     estimates: FloatArray  # (n,)
     standard_errors: FloatArray  # (n,)
-    freedom: FloatArray  # (n,) degrees of it
+    freedom: FloatArray  # (n,) degrees of freedom
 
     @property
     def p_values(self) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Coefficients and their standard errors, from each product's sums."""
+"""Regression coefficients, with empirical Bayes shrinkage and clustered standard errors, from sufficient statistics."""
 
 from dataclasses import dataclass
 
@@ -8,17 +8,17 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.linear import apply
 
 _SHRINKAGE_ROUNDS = 30
-_FEWEST_CLUSTERS = 10  # with fewer, clustered errors are too small
+_FEWEST_CLUSTERS = 10  # with fewer, clustered standard errors are too small
 
 
 @dataclass(frozen=True)
 class RegressionSums:
-    """Of n regressions: one for each product, or the common one."""
+    """The sufficient statistics of n linear regressions: one for each product, or the single pooled one."""
 
     grams: FloatArray  # (n, covariates, covariates) X'X
     moments: FloatArray  # (n, covariates) X'y
-    squares: FloatArray  # (n,) of y about each series' mean
-    freedom: IntArray  # (n,) rows less series
+    squares: FloatArray  # (n,) sum of squares of y about each series' mean
+    freedom: IntArray  # (n,) degrees of freedom: rows less series
     series: IntArray  # (n,)
 
     def pooled(self) -> "RegressionSums":
@@ -28,6 +28,7 @@ class RegressionSums:
 
     @property
     def error_freedom(self) -> FloatArray:
+        """The degrees of freedom of the standard errors: series less one, or `freedom` where series are too few."""
         return np.where(self.series < _FEWEST_CLUSTERS, self.freedom, self.series - 1).astype(float)
 
 
@@ -36,10 +37,13 @@ class Coefficients:
     sums: RegressionSums
     values: FloatArray  # (n, covariates)
     inverses: FloatArray  # (n, covariates, covariates) of X'X plus the prior's precision
-    noise: FloatArray  # (n,) a variance
+    noise: FloatArray  # (n,) residual variance
 
     def standard_errors(self, score_squares: FloatArray) -> FloatArray:
-        """A sandwich clustered by series, plus what is owed to the prior. `score_squares` sums X'e e'X by series."""
+        """Return (n, covariates) standard errors: a sandwich estimate clustered by series, plus the prior's share.
+
+        `score_squares` is the sum over series of X'e e'X.
+        """
         series = self.sums.series[:, None]
         clustered = self._sandwich(score_squares) * series / np.maximum(series - 1, 1)
         plain = self.noise[:, None] * self._sandwich(self.sums.grams)
@@ -53,7 +57,7 @@ class Coefficients:
 
 
 def estimate(sums: RegressionSums, varies: BoolArray) -> tuple[Coefficients, Coefficients]:
-    """The common coefficients by least squares, and each product's shrunk towards them."""
+    """Return the common coefficients, by pooled least squares, and each product's, shrunk towards them."""
     pooled = sums.pooled()
     inverses = _inverse(pooled.grams)
     common = apply(inverses, pooled.moments)
@@ -63,7 +67,10 @@ def estimate(sums: RegressionSums, varies: BoolArray) -> tuple[Coefficients, Coe
 
 
 def _shrunk(sums: RegressionSums, common: FloatArray, varies: BoolArray) -> Coefficients:
-    """Products' true coefficients are taken to scatter about the common ones, by a spread that EM estimates."""
+    """Estimate each product's coefficients by empirical Bayes, with a prior centred on the common ones.
+
+    The prior's variance, which is how far products' true coefficients scatter, is estimated by EM.
+    """
     moving, squares, freedom = np.outer(varies, varies), sums.squares, sums.freedom
     grams, misfit = sums.grams * moving, (sums.moments - sums.grams @ common) * varies
     left = squares - 2 * (sums.moments * varies) @ common + grams @ common @ common
@@ -81,7 +88,7 @@ def _shrunk(sums: RegressionSums, common: FloatArray, varies: BoolArray) -> Coef
 
 
 def _inverse(grams: FloatArray) -> FloatArray:
-    """In any units, and for collinear covariates too."""
+    """Invert Gram matrices, with scaling and a tiny ridge so that any units and collinear covariates work."""
     units = np.sqrt(_diagonals(grams))
     scales = np.divide(1, units, out=np.zeros_like(units), where=units > 0)
     outer = scales[:, :, None] * scales[:, None, :]

@@ -23,18 +23,23 @@ from atlas_spark.tags import stored
 
 @stored("centring")
 class Centring:
+    """The means by which covariates are centred for the regression."""
+
     varies: BoolArray  # (covariates,)
     mean: FloatArray  # (covariates,)
     product_means: FloatArray  # (covariates, products)
 
     def centred(self, covariates: FloatArray, usual: FloatArray, products: IntArray) -> FloatArray:
-        """(covariates, series, periods). `usual` is (covariates, series), and stands in for unknown values."""
+        """Return the centred covariates, (covariates, series, periods).
+
+        `usual` is each series' mean, (covariates, series), and also stands in for missing values.
+        """
         usual = np.where(np.isnan(usual), self.product_means[:, products], usual)
         centre = np.where(self.varies[:, None], usual, self.mean[:, None])
         return np.where(np.isnan(covariates), usual[:, :, None], covariates) - centre[:, :, None]
 
     def design(self, series: Series) -> FloatArray:
-        """(series, covariates, periods), zero where not seen."""
+        """Return the design matrices of centred covariates, (series, covariates, periods), zero where not observed."""
         centred = self.centred(series.covariates, usual_values(series), series.products)
         return (centred * series.seen).transpose(1, 0, 2)
 
@@ -45,17 +50,21 @@ class Regression:
     coefficients: FloatArray  # (products, covariates) in the user's units
 
     def effect(self, covariates: FloatArray, usual: FloatArray, products: IntArray) -> FloatArray:
-        """(series, periods)"""
+        """Return the sales that the centred covariates explain, (series, periods)."""
         centred = self.centring.centred(covariates, usual, products)
         effect: FloatArray = np.einsum("cst,sc->st", centred, self.coefficients[products])
         return effect
 
     def residual(self, series: Series) -> Series:
+        """Return the series with the covariates' effect subtracted from their sales."""
         return series.to_factorize(series.sales - self.effect(series.covariates, usual_values(series), series.products))
 
 
 def regress(panel: Panel) -> tuple[Regression, tuple[Effects, ...]]:
-    """Three passes: for the centres, for the normal equations, and for the standard errors."""
+    """Regress sales on the covariates, and return the regression and each covariate's estimated effects.
+
+    It takes three passes over the blocks: for the centres, for the normal equations, and for the standard errors.
+    """
     stats, count, ranges = panel.stats, len(panel.axes.products), measure_ranges(panel)
     centring = Centring(ranges.varies, ranges.mean, ranges.product_means)
     mean_sales = float(stats.period_sales.sum()) / stats.rows
@@ -80,7 +89,7 @@ def regress(panel: Panel) -> tuple[Regression, tuple[Effects, ...]]:
 
 
 def _normal_equations(centring: Centring, mean_sales: float, products: int, block: Block) -> FloatArray:
-    """For each product, X'X bordered by X'y, with the squares of y within series in the corner."""
+    """Return each product's X'X bordered by X'y, with the within-series sum of squares of y in the corner."""
     size = len(centring.mean) + 1
     sums = np.zeros((products, size, size))
     for series in block:
@@ -95,7 +104,10 @@ def _normal_equations(centring: Centring, mean_sales: float, products: int, bloc
 def _score_products(
     centring: Centring, mean_sales: float, common: FloatArray, coefficients: FloatArray, block: Block
 ) -> FloatArray:
-    """(2, products, covariates, covariates): squares of each series' X'e, under the common and its own effects."""
+    """Sum the outer products of each series' score X'e by product, for the sandwich estimator.
+
+    The result is (2, products, covariates, covariates): under the common coefficients, and under each product's own.
+    """
     meats = np.zeros((2, *coefficients.shape, len(common)))
     for series in block:
         design = centring.design(series)

@@ -1,6 +1,8 @@
-"""Block coordinate descent on
+"""The outer loop of alternating least squares (ALS): the objective, the sweeps and the test of convergence.
 
-    sum over seen cells of weight * (sales / scale - sum_l P Q W)^2 + ridge * (|P|^2 + |Q|^2 + |W|^2)
+It is block coordinate descent on
+
+    sum over observed cells of weight * (sales / scale - sum_l P Q W)^2 + ridge * (|P|^2 + |Q|^2 + |W|^2)
         + the competition penalties of the store groups and of the product groups
         + for an end-to-end fit, the squared errors of W's own forecaster.
 
@@ -23,11 +25,13 @@ from atlas_spark.linear import quadratic, solve
 from atlas_spark.panel.panel import Panel
 from atlas_spark.tags import stored
 
-_SMOOTHINGS = (1e-1, 1e-2, 1e-3)  # shares of the mean whitened variance, for the first sweeps; the last is held
+_SMOOTHINGS = (1e-1, 1e-2, 1e-3)  # shares of the mean whitened variance, one a sweep; the last one stays
 
 
 @stored("objective")
 class Objective:
+    """The hyperparameters of one factorization: its rank and the weights and targets of its penalties."""
+
     rank: int
     ridge: float = 1.0
     competition: float = 0.0  # the weight of the store groups' penalty
@@ -35,7 +39,7 @@ class Objective:
     product_competition: float = 0.0
     product_rivalry: float = 0.0
     estimate_covariance: bool = False  # take the stores' target from the residuals of a fit without it
-    coupling: float = 0.0  # the weight for whoever builds the end-to-end `Coupling`
+    coupling: float = 0.0  # the end-to-end term's weight, read by the caller that builds the `Coupling`
 
     def __str__(self) -> str:
         text = f"rank {self.rank}, ridge {self.ridge:g}"
@@ -57,15 +61,18 @@ class SweepSchedule:
 @stored("factorization")
 class Factorization:
     factors: Factors
-    losses: tuple[float, ...]  # after each sweep, for each row; 1 is the loss of forecasting zero
+    losses: tuple[float, ...]  # per row of sales, after each sweep; 1 is the loss of forecasting zero
     converged: bool
 
 
 class Coupling(Protocol):
-    """The end-to-end term, which ties each week to those before it."""
+    """The end-to-end term of the loss, which ties each week's factors to those of the weeks before it."""
 
     def step(self, grams: FloatArray, moments: FloatArray, weeks: FloatArray) -> tuple[FloatArray, float]:
-        """New week factors and the term's value, with a sum of it and the quadratic that is no higher."""
+        """Return new week factors and this term's value for them.
+
+        The sum of this term and the quadratic given by `grams` and `moments` must not rise.
+        """
 
 
 def descend(
@@ -77,7 +84,11 @@ def descend(
     coupling: Coupling | None = None,
     on_sweep: Callable[[Factorization], None] = lambda _: None,
 ) -> Factorization:
-    """`start` may have another rank, fewer weeks, and zeros for stores and products that it never saw."""
+    """Fit the factorization by ALS sweeps, until the loss converges or `schedule.max_sweeps` is reached.
+
+    `start` is a warm start. It may have another rank, fewer weeks, and zeros for stores and products that it never saw.
+    `on_sweep` receives the fit after each sweep.
+    """
     if objective.estimate_covariance and objective.competition:
         start = descend(panel, replace(objective, competition=0), schedule, start).factors
         estimated = find_rivals(panel, start, schedule.seed).covariances
@@ -104,7 +115,10 @@ def descend(
 def sweep(
     panel: Panel, factors: Factors, stores: Penalty, products: Penalty, coupling: Coupling | None = None
 ) -> tuple[Factors, float]:
-    """Update P, Q and W in turn. The weeks' equations also give the loss, so it needs no pass of its own."""
+    """Run one ALS iteration, updating P, Q and W in turn, and return the new factors and the loss per row.
+
+    The weeks' normal equations also give the loss, so it needs no pass of its own.
+    """
     stats, ridge = panel.stats, stores.ridge
     factors = step_stores_and_products(panel, factors, stores, products)
     equations = sum_weeks(panel, factors)
@@ -122,7 +136,7 @@ def sweep(
 
     factors = replace(factors, weeks=weeks)
     candidates = [factors]
-    if coupling is None:  # a forecaster knows W's scale
+    if coupling is None:  # a coupled forecaster was fitted to W's scale, so W must keep it
         candidates.append(_balanced(factors))
         if stores.groups or products.groups:
             candidates += [_rescaled(candidate, stores, products) for candidate in candidates]
@@ -131,9 +145,9 @@ def sweep(
 
 
 def penalties(panel: Panel, objective: Objective) -> tuple[Penalty, Penalty]:
-    """Of the stores, and of the products."""
+    """Return the penalty on the store factors and the penalty on the product factors, scaled to the panel's size."""
     axes, stats = panel.axes, panel.stats
-    # Balanced factors make a member's squared error curve as rows^(2/3), so the weights grow alike.
+    # With balanced factors, the curvature of a member's squared error grows as rows^(2/3), so the weights do too.
     unit = stats.rows ** (2 / 3) / 1000
     ridge = objective.ridge * min(1.0, unit)  # a full ridge would flatten a fit to a few rows
     stores = products = Penalty(ridge)
@@ -160,18 +174,27 @@ def _start(panel: Panel, rank: int, seed: int, earlier: Factors | None) -> Facto
 
 
 def _balanced(factors: Factors) -> Factors:
-    """The same fit with the least ridge: each column gets one length in all three matrices."""
+    """Rescale the columns to minimise the ridge penalty without changing the fitted values.
+
+    Each column gets the same norm in all three matrices.
+    """
     matrices = factors.stores, factors.products, factors.weeks
-    return _evened(factors, np.array([np.sum(matrix**2, axis=0) for matrix in matrices]))
+    return _equalize_costs(factors, np.array([np.sum(matrix**2, axis=0) for matrix in matrices]))
 
 
 def _rescaled(factors: Factors, stores: Penalty, products: Penalty) -> Factors:
-    """The same fit with less penalty: each matrix gets one cost. Sweeps alone would creep there for long."""
+    """Rescale the three matrices to equal penalties, which lowers their sum without changing the fitted values.
+
+    Sweeps alone would take many iterations to get there.
+    """
     weeks = Penalty(stores.ridge).value(factors.weeks)
-    return _evened(factors, np.array([stores.value(factors.stores), products.value(factors.products), weeks]))
+    return _equalize_costs(factors, np.array([stores.value(factors.stores), products.value(factors.products), weeks]))
 
 
-def _evened(factors: Factors, costs: FloatArray) -> Factors:
-    """`costs`, which grow with the square of each matrix or column, all become their geometric mean."""
+def _equalize_costs(factors: Factors, costs: FloatArray) -> Factors:
+    """Rescale the factors so that the three `costs` all become their geometric mean.
+
+    The costs, one for each matrix or for each of its columns, must grow with the square of its scale.
+    """
     shares = np.sqrt(np.cbrt(costs.prod(axis=0)) / np.maximum(costs, 1e-300))
     return Factors(factors.stores * shares[0], factors.products * shares[1], factors.weeks * shares[2], factors.scale)

@@ -1,4 +1,4 @@
-"""The three factor matrices, and where a fit starts from."""
+"""The three factor matrices, and their initialisation from random numbers or from an earlier fit."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,12 +8,15 @@ from atlas_spark.panel.axis import hashed_noise
 from atlas_spark.panel.panel import Axes
 from atlas_spark.tags import stored
 
-_NEW_COLUMN_SIZE = 0.1  # beside learnt columns, which a large new one would wreck
+_NEW_COLUMN_SIZE = 0.1  # relative to the learnt columns, whose fit a large new one would wreck
 
 
 @stored("factors")
 class Factors:
-    """A store, product or week without rows has a row of zeros."""
+    """The store, product and week factor matrices of a CP factorization.
+
+    A store, product or week without sales rows has a row of zeros.
+    """
 
     stores: FloatArray  # (stores, rank)
     products: FloatArray  # (products, rank)
@@ -25,14 +28,20 @@ class Factors:
         return int(self.weeks.shape[1])
 
     def fitted(self, stores: IntArray, products: IntArray, weeks: FloatArray | None = None) -> FloatArray:
-        """(series, periods) in the units of sales: for the history, or for other week factors."""
+        """Return the fitted values of the given store-product pairs, (series, periods) in the units of sales.
+
+        They cover the history, unless `weeks` gives other week factors.
+        """
         weeks = self.weeks if weeks is None else weeks
         loadings = (self.stores[stores] * self.products[products]).astype(np.float32)
         return loadings @ (self.scale * weeks.T).astype(np.float32)
 
 
 def random_start(axes: Axes, rank: int, seed: int) -> Factors:
-    """The first column is flat, to take up the level of sales at once. Lower ranks get the same first columns."""
+    """Return seeded random factors to start a fit from.
+
+    The first column is constant, to take up the level of sales at once. Lower ranks get the same first columns.
+    """
     noises = (
         axes.stores.noise(rank, seed + 1),
         axes.products.noise(rank, seed + 2),
@@ -43,7 +52,7 @@ def random_start(axes: Axes, rank: int, seed: int) -> Factors:
 
 
 def warm_start(earlier: Factors, axes: Axes, rank: int, seed: int) -> Factors:
-    """Continue from factors on the same stores and products, for any rank and any length of history."""
+    """Adapt earlier factors of the same stores and products to start a fit of any rank and length of history."""
     fresh = random_start(axes, rank, seed)
     weeks: FloatArray = np.zeros((axes.calendar.periods, earlier.rank))
     weeks[: len(earlier.weeks)] = earlier.weeks[: len(weeks)]
@@ -59,7 +68,10 @@ def warm_start(earlier: Factors, axes: Axes, rank: int, seed: int) -> Factors:
 
 
 def carried_over(earlier: Factors, old: Axes, new: Axes) -> Factors | None:
-    """Move factors to other axes by id and date. None if the calendars do not meet."""
+    """Reindex factors from the `old` axes to the `new` ones by id and date, or return None if no period is shared.
+
+    Calendars whose periods do not line up share none.
+    """
     offset = new.calendar.offset_from(old.calendar)
     if offset is None or not -new.calendar.periods < offset < len(earlier.weeks):
         return None
@@ -77,7 +89,7 @@ def _rows(matrix: FloatArray, positions: IntArray) -> FloatArray:
 
 
 def _completed(learnt: FloatArray, noise: FloatArray) -> FloatArray:
-    """Give rows of zeros the mean row, and add columns of noise up to the rank of `noise`."""
+    """Fill rows of zeros with the mean row, and add columns of noise up to the rank of `noise`."""
     known = np.any(learnt, axis=1)
     if not known.any():
         return noise

@@ -1,4 +1,4 @@
-"""The penalty of a whole axis: its groups, their targets, and the step that solves all its members."""
+"""The penalty of a whole axis: its groups, their target covariances, and the ALS step that solves its members."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ from atlas_spark.linear import solve
 from atlas_spark.panel.axis import Axis, Covariances, members_by_group
 
 _STEPS_A_SWEEP = 2  # each sweep starts from the last, so a few are enough
-_SOLVE_NUMBERS = 1 << 17  # at a time, so that they stay in the cache
+_SOLVE_NUMBERS = 1 << 17  # matrix entries solved at a time, so that they stay in the cache
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,20 @@ class Penalty:
         return self.ridge * float(np.sum(factors**2)) + self.weight * competition
 
     def smoothed(self, factors: FloatArray, share: float) -> "Penalty":
-        """With the smoothing at a share of the mean whitened variance. At rank 1 that is zero, hence the floor."""
+        """Return a copy whose smoothing is `share` of the mean whitened variance of `factors`.
+
+        At rank 1 that variance is zero, hence the floor.
+        """
         if not self.groups:
             return self
         variances = np.concatenate([np.sum(g.whiten(factors[g.members]) ** 2, axis=1) for g in self.groups])
         return replace(self, smoothing=max(share * float(variances.mean()), 1e-12))
 
     def solve(self, equations: Equations, factors: FloatArray) -> FloatArray:
-        """(members, rank) new factors. The equations must hold all of a group's members, or none."""
+        """Solve the penalised normal equations, and return the (members, rank) new factors.
+
+        The equations must hold all of a group's members, or none.
+        """
         rank, members = factors.shape[1], equations.members
         solved, alone = factors[members], np.ones(len(members), bool)
 
@@ -58,9 +64,12 @@ class Penalty:
 
 
 def groups_of(axis: Axis, has_rows: BoolArray, rivalry: float) -> tuple[Group, ...]:
-    """A rivalry c above zero gives each pair the correlation -c / (n - 1), and one below zero gives it -c.
+    """Return the competition groups of an axis, each with its target covariance.
 
-    The axis' own covariances take the place of that.
+    In a group of n, a rivalry c above zero gives each pair the correlation -c / (n - 1), and one below zero gives it
+    -c.
+
+    Where the axis has a covariance for a pair, that is used instead.
     """
     groups, given = [], axis.covariances
     for number, members in members_by_group(np.where(has_rows, axis.groups, -1)):

@@ -1,4 +1,4 @@
-"""A block's normal equations.
+"""Accumulation of one block's normal equations for the store, product and week steps of alternating least squares.
 
 With M the mask and Y the sales of a block, M @ WW and Y @ W sum each series over its weeks, where row t of WW is
 the packed triangle of w_t w_t'. Times the product's triangle and factor, those sums add up to the store's
@@ -31,7 +31,7 @@ from atlas_spark.panel.packed_cells import PackedCells, no_bits
 
 @dataclass(frozen=True)
 class _Members:
-    """The stores or the products of a block."""
+    """The distinct stores, or the distinct products, of a block, and which of them each series belongs to."""
 
     positions: IntArray  # (members,) sorted, on the axis
     of_series: IntArray  # (series,) into `positions`
@@ -46,25 +46,25 @@ class _Members:
         return Side(rows, self.of_series[series])
 
     def by_rank(self, factors: FloatArray) -> FloatArray:
-        """(rank, members), from the factors of the whole axis."""
+        """Return these members' factors as (rank, members), given the factors of the whole axis."""
         return np.ascontiguousarray(factors[self.positions].T, np.float32)
 
 
 @dataclass(frozen=True)
 class Kernels:
-    """The three steps' equations, of sales / scale."""
+    """A block laid out for the compiled loops that build its normal equations, which fit sales / scale."""
 
     stores: _Members
     products: _Members
     mask: Mask
     weights: FloatArray  # (series,) float32
-    tiles: list[tuple[slice, PackedCells]]  # each one's series
+    tiles: list[tuple[slice, PackedCells]]  # each tile's slice of the series, and its cells
     periods: int
     scale: float
 
     @classmethod
     def of(cls, block: Block, periods: int, scale: float, weight: float) -> "Kernels":
-        """Every series' weight is multiplied by `weight`."""
+        """Lay out a block for the compiled loops, with every series' weight multiplied by `weight`."""
         tiles, stops = block.tiles, np.cumsum([len(tile) for tile in block.tiles])
         assert all(tile.cells.periods == periods for tile in tiles), "The compiled loops would read out of bounds."
         weights = [np.ones(len(tile)) if tile.weights is None else tile.weights for tile in tiles]
@@ -79,6 +79,7 @@ class Kernels:
         )
 
     def over_weeks(self, week_factors: FloatArray) -> "WeekSums":
+        """Compute the terms in the week factors that the store step and the product step share."""
         sales = []
         for _, weeks in _strips(week_factors.T / self.scale):
             sales.append(zero_rows(len(self.weights)))
@@ -109,7 +110,10 @@ class Kernels:
 
 @dataclass(frozen=True)
 class WeekSums:
-    """What the store step and the product step share. M @ WW would be large, so each works it out."""
+    """The terms in the week factors from which both the stores' and the products' normal equations are built.
+
+    M @ WW would be large to keep, so each of the two steps recomputes it.
+    """
 
     kernels: Kernels
     triangles: list[FloatArray]  # WW, in strips
@@ -119,7 +123,7 @@ class WeekSums:
         return self._equations(self.kernels.stores, self.kernels.products, product_factors, np.float64)
 
     def product_equations(self, store_factors: FloatArray) -> Equations:
-        """Rounded to float32, to halve the traffic."""
+        """Return the products' normal equations, rounded to float32 to halve the network traffic."""
         return self._equations(self.kernels.products, self.kernels.stores, store_factors, np.float32)
 
     def _equations(self, own: _Members, other: _Members, factors: FloatArray, precision: type) -> Equations:
@@ -138,12 +142,12 @@ class WeekSums:
 
 
 def _strips(by_rank: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
-    """From (rank, n) to strips (n, LANES) of the factors, each with its columns."""
+    """Split (rank, n) factors into zero-padded (n, LANES) strips, and yield each with its slice of columns."""
     return ((columns, _padded(by_rank[columns])) for columns in _in_strips(len(by_rank)))
 
 
 def _triangle_strips(by_rank: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
-    """The same for the packed triangle of each factor's outer product."""
+    """Yield (n, LANES) strips of the packed triangle of each factor's outer product, each with its columns."""
     left, right = _triangle(len(by_rank))
     return ((part, _padded(by_rank[left[part]] * by_rank[right[part]])) for part in _in_strips(len(left)))
 

@@ -1,4 +1,4 @@
-"""32 float32 numbers that a compiled loop keeps in the processor's vector registers, and adds or multiplies as one.
+"""A SIMD vector type for Numba: 32 float32 lanes that stay in registers, and are added or multiplied as one.
 
 Numba's own loops keep their sums in memory, and take about twice as long over rows this short. LLVM fits the lanes to
 whatever registers the processor has.
@@ -30,7 +30,7 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 
 def zero_rows(count: int, precision: type = np.float32) -> FloatArray:
-    """(count, LANES), with each row on whole cache lines."""
+    """Return a (count, LANES) array of zeros whose rows are aligned to cache lines."""
     size = count * LANES * np.dtype(precision).itemsize
     room = np.zeros(size + _CACHE_LINE, np.uint8)
     return room[-room.ctypes.data % _CACHE_LINE :][:size].view(precision).reshape(count, LANES)
@@ -38,7 +38,7 @@ def zero_rows(count: int, precision: type = np.float32) -> FloatArray:
 
 @instruction
 def repeat(_: Any, number: Any) -> Any:
-    """One number in every lane."""
+    """Broadcast one number to every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), values[0], ir.IntType(32)(0))
@@ -65,6 +65,8 @@ def store(_: Any, rows: Any, row: Any, lanes: Any) -> Any:
 
 @instruction
 def add_in_float64(_: Any, rows: Any, row: Any, lanes: Any) -> Any:
+    """Add a float32 vector to one row of a float64 array, in place."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, signature, values)
         before = builder.load(address, align=8)
@@ -78,7 +80,7 @@ def _rows_of(number: Any, readonly: bool = False) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Of a row of an array that has LANES columns, from the first two arguments of an instruction."""
+    """Emit a pointer to one row of an array of LANES columns, given as an instruction's first two arguments."""
     kind = signature.args[0]
     start = context.make_array(kind)(context, builder, values[0]).data
     row = ir.VectorType(context.get_data_type(kind.dtype), LANES)
@@ -86,7 +88,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _define(symbol: Any, name: str) -> None:
-    """Let a Python operator on two lanes stand for the LLVM instruction of that name."""
+    """Overload a Python operator on two vectors with the LLVM instruction called `name`."""
 
     @instruction
     def apply(_: Any, left: Any, right: Any) -> Any:

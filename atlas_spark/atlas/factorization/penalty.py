@@ -1,4 +1,4 @@
-"""The competition penalty of one group, and the solver that honours it.
+"""The competition penalty of one group, and the Gauss-Newton solver of least squares under that penalty.
 
 For a group's factors P and target covariance Sigma, let S = Sigma^(-1/2) and U = S (P - row means). The penalty
 is a weight times the sum of |U U'| off the diagonal, with |x| smoothed to sqrt(x^2 + smoothing^2) - smoothing.
@@ -20,12 +20,17 @@ _HALVINGS = 20
 
 @dataclass(frozen=True)
 class Group:
+    """The stores or products that compete with each other, and the target covariance of their factors."""
+
     members: IntArray  # (n,) sorted positions on the axis, two or more
     correlation: float = 0.0  # of every pair, unless there is a whitener
     whitener: FloatArray | None = None  # (n, n) Sigma^(-1/2)
 
     def whiten(self, factors: FloatArray) -> FloatArray:
-        """S times the factors less their row means. S and the centring commute, and both are symmetric."""
+        """Return U = S (factors - row means), the group's centred and whitened factors.
+
+        S and the centring commute, and both are symmetric.
+        """
         centred = factors - factors.mean(axis=1, keepdims=True)
         if self.whitener is not None:
             return np.asarray(self.whitener @ centred)
@@ -40,7 +45,10 @@ class Group:
 
 @dataclass(frozen=True)
 class GroupProblem:
-    """Minimise the sum over members of x' A x - 2 b' x, plus weight times the group's penalty."""
+    """The penalised least squares problem of one group.
+
+    It is to minimise the sum over members of x' A x - 2 b' x, plus `weight` times the group's penalty.
+    """
 
     group: Group
     grams: FloatArray  # (n, rank, rank) positive definite
@@ -53,7 +61,7 @@ class GroupProblem:
         return quadratic(self.grams, self.moments, factors) + self.weight * penalty
 
     def solve(self, current: FloatArray, steps: int) -> FloatArray:
-        """Factors whose objective is no higher than that of the current ones."""
+        """Take up to `steps` Gauss-Newton steps, and return factors whose objective is no higher than at `current`."""
         inverses = np.linalg.inv(self.grams)
         starts = current, apply(inverses, self.moments)
         objective, best = min((self.objective(start), number) for number, start in enumerate(starts))

@@ -1,7 +1,7 @@
-"""Which stores of a region look like rivals or allies, from how their residuals move together.
+"""Estimation of which stores of a region are rivals or allies, from the correlations of their residuals.
 
-Each store's standardised residuals are added into a few buckets of products, with a random sign for each product.
-That keeps correlations between stores in expectation, and brings the driver a size that ignores the row count.
+A count sketch adds each store's standardised residuals into a few buckets, with a random sign for each product.
+That keeps correlations between stores in expectation, and what the driver receives does not grow with the row count.
 """
 
 from functools import partial
@@ -30,6 +30,7 @@ class Rivals:
 
 
 def find_rivals(panel: Panel, factors: Factors, seed: int) -> Rivals:
+    """Estimate the residual correlation of each pair of stores within a region, in one pass over the blocks."""
     stores, products, periods = panel.axes.shape
     groups = members_by_group(np.where(panel.stats.store_rows > 0, panel.axes.stores.groups, -1))
     pairs = [_pairs(np.zeros(0, int), np.zeros((0, 0)))]
@@ -42,7 +43,7 @@ def find_rivals(panel: Panel, factors: Factors, seed: int) -> Rivals:
             if len(members) <= limits.GROUP:
                 own = sketch.sums[np.searchsorted(sketch.members, members)].astype(np.float64)
                 outside = everyone - own.sum(axis=0) if len(members) < len(sketch.members) else None
-                pairs.append(_pairs(members, _apart_from(own, outside)))
+                pairs.append(_pairs(members, _without_chain_component(own, outside)))
     first, second, values, clear = (np.concatenate(column) for column in zip(*pairs, strict=True))
     return Rivals(Covariances(first, second, values), clear)
 
@@ -59,8 +60,11 @@ def _sketch(factors: Factors, signs: FloatArray, buckets: int, block: Block) -> 
     return Equations(stores, sums.reshape(len(stores), buckets * periods))
 
 
-def _apart_from(own: FloatArray, outside: FloatArray | None) -> FloatArray:
-    """Take out what the rest of the chain shares, such as a national promotion, which is no alliance."""
+def _without_chain_component(own: FloatArray, outside: FloatArray | None) -> FloatArray:
+    """Project out of a region's residuals what they share with the rest of the chain.
+
+    A national promotion, for example, moves stores together without making them allies.
+    """
     if outside is None or not outside.any():
         return own
     return own - np.outer(own @ outside / (outside @ outside), outside)
@@ -71,7 +75,7 @@ def _pairs(members: IntArray, residuals: FloatArray) -> tuple[IntArray, IntArray
     first, second = np.triu_indices(len(members), 1)
     correlations = (unit @ unit.T)[first, second]
     variances = (unit**2 @ unit.T**2)[first, second]
-    # Towards no correlation, by the share of the estimates that is noise.
+    # Shrink towards zero correlation, by the share of the estimates that is noise.
     shrinkage = np.clip(variances.sum() / max(np.sum(correlations**2), 1e-30), _LEAST_SHRINKAGE, 1)
     clear = np.abs(correlations) > _CLEAR * np.sqrt(variances)
     return members[first], members[second], (1 - shrinkage) * correlations, clear

@@ -1,4 +1,4 @@
-"""Choose the rank, the ridge and the penalties by a validation error, one at a time."""
+"""Hyperparameter search: choose the rank, the ridge and the penalties by validation error, one at a time."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,8 +18,8 @@ RANKS = (4, 8, 16, 32, 64)
 RIDGES = (3.0, 0.5, 20.0)
 WEIGHTS = (1.0, 10.0)
 RIVALRIES = (0.5, -0.5)
-_GAIN = 0.002  # a change must lower the error by this share: less is noise
-_LARGEST_TUNED_GROUP = 1000  # the penalty of a larger one costs more than the rest of a sweep
+_LEAST_GAIN = 0.002  # a change must lower the error by this share: less is noise
+_LARGEST_SEARCHED_GROUP = 1000  # the penalty of a larger one costs more than the rest of a sweep
 
 # (objective, factors to start from) -> (validation error, the fitted factors)
 Evaluate = Callable[[Objective, Factors | None], tuple[float, Factors]]
@@ -32,7 +32,7 @@ class Candidate:
 
 
 def first_objective(settings: ModelSettings, panel: Panel) -> Objective:
-    """What the user set, and a plain choice for the rest."""
+    """Return the hyperparameters that the user set, with defaults for the rest."""
     axes = panel.axes
     aimed = settings.estimate_covariance or settings.rivalry is not None or axes.stores.covariances
     products_aimed = settings.product_rivalry is not None or axes.products.covariances
@@ -48,7 +48,10 @@ def first_objective(settings: ModelSettings, panel: Panel) -> Objective:
 
 
 def highest_rank(panel: Panel) -> int:
-    """Any tensor of this shape is fitted exactly at the product of its two shorter sides."""
+    """Return the highest rank worth fitting to the panel, capped by its number of series and by `limits.RANK`.
+
+    Any tensor is fitted exactly at a rank equal to the product of its two shorter sides.
+    """
     stats = panel.stats
     sides = sorted(int(np.count_nonzero(rows)) for rows in (stats.store_rows, stats.product_rows, stats.period_rows))
     return min(sides[0] * sides[1], stats.series, limits.RANK)
@@ -57,26 +60,30 @@ def highest_rank(panel: Panel) -> int:
 def search_hyperparameters(
     settings: ModelSettings, panel: Panel, evaluate: Evaluate, ranks: tuple[int, ...] = RANKS
 ) -> tuple[Candidate, Factors, tuple[Candidate, ...]]:
-    """The best candidate, its factors, and all that were tried. Each fit starts from the best so far."""
+    """Search greedily over the hyperparameters that the user left unset.
+
+    Returns the best candidate, its factors, and all candidates that were tried. Each fit is warm-started from the best
+    so far.
+    """
     first = first_objective(settings, panel)
-    path = _Path(evaluate, first if settings.rank else replace(first, rank=min(ranks[0], highest_rank(panel))))
+    search = _Search(evaluate, first if settings.rank else replace(first, rank=min(ranks[0], highest_rank(panel))))
     if settings.rank is None:
         misses = 0
         for rank in ranks[1:]:
             if misses < 2 and rank <= highest_rank(panel):
-                misses = 0 if path.attempt(rank=rank) else misses + 1
+                misses = 0 if search.attempt(rank=rank) else misses + 1
     if settings.ridge is None:
-        any(path.attempt(ridge=ridge) for ridge in RIDGES[1:])
+        any(search.attempt(ridge=ridge) for ridge in RIDGES[1:])
     axes = panel.axes
     for prefix, axis in (("", axes.stores), ("product_", axes.products)):
         sizes = [len(members) for _, members in members_by_group(axis.groups)]
-        if sizes and max(sizes) <= _LARGEST_TUNED_GROUP:
+        if sizes and max(sizes) <= _LARGEST_SEARCHED_GROUP:
             targeted = axis.covariances is not None or (settings.estimate_covariance and not prefix)
-            _tune_penalty(path, settings, f"{prefix}competition", f"{prefix}rivalry", targeted)
-    return path.best, path.factors, tuple(path.tried)
+            _search_penalty(search, settings, f"{prefix}competition", f"{prefix}rivalry", targeted)
+    return search.best, search.factors, tuple(search.tried)
 
 
-class _Path:
+class _Search:
     def __init__(self, evaluate: Evaluate, first: Objective) -> None:
         self._evaluate = evaluate
         error, self.factors = evaluate(first, None)
@@ -84,27 +91,27 @@ class _Path:
         self.tried = [self.best]
 
     def attempt(self, **changes: Any) -> bool:
-        """Try the best so far with these changes, and say whether that was better."""
+        """Evaluate the best objective so far with these changes, and return whether it became the new best."""
         objective = replace(self.best.objective, **changes)
         if any(objective == candidate.objective for candidate in self.tried):
             return False
         error, factors = self._evaluate(objective, self.factors)
         self.tried.append(Candidate(objective, error))
-        if better := error < (1 - _GAIN) * self.best.error:
+        if better := error < (1 - _LEAST_GAIN) * self.best.error:
             self.best, self.factors = self.tried[-1], factors
         return better
 
 
-def _tune_penalty(path: _Path, settings: ModelSettings, weight: str, rivalry: str, targeted: bool) -> None:
+def _search_penalty(search: _Search, settings: ModelSettings, weight: str, rivalry: str, targeted: bool) -> None:
     set_weight, set_rivalry = getattr(settings, weight), getattr(settings, rivalry)
     if set_weight == 0:
         return
-    rivalries = RIVALRIES if set_rivalry is None and not targeted else (getattr(path.best.objective, rivalry),)
+    rivalries = RIVALRIES if set_rivalry is None and not targeted else (getattr(search.best.objective, rivalry),)
     for target in rivalries:
-        path.attempt(**{weight: set_weight or WEIGHTS[0], rivalry: target})
-    if set_weight is None and getattr(path.best.objective, weight):
+        search.attempt(**{weight: set_weight or WEIGHTS[0], rivalry: target})
+    if set_weight is None and getattr(search.best.objective, weight):
         for other in (*WEIGHTS[1:], 0.0):
-            path.attempt(**{weight: other})
+            search.attempt(**{weight: other})
 
 
 def _or(given: float | None, otherwise: float) -> float:

@@ -1,4 +1,4 @@
-"""The two passes over the blocks that make a sweep."""
+"""The two distributed passes of an ALS sweep: one updates stores and products, and one sums the weeks' equations."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -27,7 +27,10 @@ class SolvedFactors:
 
 
 def step_stores_and_products(panel: Panel, factors: Factors, stores: Penalty, products: Penalty) -> Factors:
-    """Executors solve their own regions, and then sum the products' equations under the new store factors."""
+    """Return the factors after one least squares update of the stores and then one of the products.
+
+    Executors solve their own regions, and then sum the products' normal equations under the new store factors.
+    """
     weight = panel.stats.rows / panel.stats.weight
     shared = _in_split_groups(panel, stores)
     if shared.any():
@@ -49,13 +52,14 @@ def step_stores_and_products(panel: Panel, factors: Factors, stores: Penalty, pr
 
 
 def sum_weeks(panel: Panel, factors: Factors) -> Equations:
+    """Return the weeks' normal equations, summed over all blocks."""
     stores, products = factors.stores.astype(np.float32), factors.products.astype(np.float32)
     shape_and_units = len(factors.weeks), factors.scale, panel.stats.rows / panel.stats.weight
     return panel.blocks.total(lambda block: Kernels.of(block, *shape_and_units).week_equations(stores, products))
 
 
 def _in_split_groups(panel: Panel, penalty: Penalty) -> BoolArray:
-    """Stores of regions too large for one block. Their equations meet on the driver."""
+    """Mark the stores whose region spans several blocks, and so must be summed and solved on the driver."""
     shared = np.zeros(len(panel.axes.stores), bool)
     for group in penalty.groups:
         shared[group.members] = np.ptp(panel.stats.store_blocks[group.members]) > 0
@@ -84,7 +88,10 @@ def _step_block(
 
 
 def _bundles(panel: Panel, rank: int, penalty: Penalty) -> IntArray | None:
-    """For each product, the task that solves it, with whole groups together. None if the driver can."""
+    """Assign each product to the task that solves it, or return None if the driver can solve them all.
+
+    The members of a group go to the same task.
+    """
     stats = panel.stats
     senders = np.minimum(stats.product_series, len(np.unique(stats.store_blocks[stats.store_rows > 0])))
     sizes = senders * 4 * width(rank)

@@ -1,1 +1,1 @@
-"""Models of time, which extend the week factors past the last week of history."""
+"""Time series models, SARIMA and an LSTM, that forecast the week factors past the last week of history."""

@@ -1,4 +1,4 @@
-"""The W step of the end-to-end fit, where a forecaster ties each week to those before it.
+"""The update of the week factors W in the end-to-end fit, where a forecaster ties each week to those before it.
 
 It lowers  sum_t (w_t' grams[t] w_t - 2 moments[t]' w_t) + weight * coupling_loss(W).
 """
@@ -21,8 +21,11 @@ STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.02)
 
 
 def coupling_loss(week_factors: FloatArray, forecaster: Forecaster) -> float:
-    """The sum of squared one-step errors. A seasonal SARIMA has none in its first season."""
-    model = _known(forecaster)
+    """Return the forecaster's sum of squared one-step-ahead errors on the week factors.
+
+    A seasonal SARIMA has no errors in its first season.
+    """
+    model = _sarima_or_lstm(forecaster)
     errors = week_factors - model.one_step(week_factors)
     if isinstance(model, Sarima):
         for column, series_model in enumerate(model.models):
@@ -37,8 +40,11 @@ def coupled_week_step(
     forecaster: Forecaster,
     weight: float,
 ) -> FloatArray:
-    """The exact minimum for SARIMA; for the LSTM, a point that is no worse than the start."""
-    model = _known(forecaster)
+    """Return week factors that lower the weeks' squared error plus `weight` times the coupling loss.
+
+    For SARIMA they are the exact minimum; for the LSTM, a point that is no worse than the start.
+    """
+    model = _sarima_or_lstm(forecaster)
     start = np.asarray(week_factors, dtype=np.float64)
     if np.isnan(start).any():
         start = np.where(np.isnan(start), model.one_step(start), start)
@@ -96,7 +102,7 @@ def _gradient_steps(
     return factors
 
 
-def _known(forecaster: Forecaster) -> Sarima | Lstm:
+def _sarima_or_lstm(forecaster: Forecaster) -> Sarima | Lstm:
     if not isinstance(forecaster, Sarima | Lstm):
         raise TypeError(f"Only SARIMA and the LSTM can be fitted end to end, not {type(forecaster).__name__}.")
     return forecaster

@@ -1,4 +1,8 @@
-"""Fit the chosen model of time."""
+"""Forecasting of the week factors: fit SARIMA or the LSTM to them, and extend them over the horizon.
+
+`extend` does so for a finished factorization. `EndToEnd` refits the forecaster inside every ALS sweep, so that its
+errors shape the week factors too.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -16,6 +20,16 @@ from atlas_spark.settings import ModelSettings
 FEWEST_PERIODS_FOR_LSTM = 12
 
 
+def extend(
+    panel: Panel, weeks: FloatArray, settings: ModelSettings, like: Forecaster | None = None
+) -> tuple[FloatArray, Forecaster]:
+    """Fit a forecaster to the week factors, and return the (horizon, rank) future week factors and the forecaster."""
+    observed = panel.stats.period_rows > 0
+    season = panel.axes.calendar.season
+    forecaster = fit_forecaster(settings.temporal, weeks, observed, season, settings.seed, like)
+    return forecaster.forecast(with_gaps(weeks, observed), settings.horizon), forecaster
+
+
 def fit_forecaster(
     kind: Literal["sarima", "lstm"],
     week_factors: FloatArray,  # (weeks, rank)
@@ -24,7 +38,11 @@ def fit_forecaster(
     seed: int,
     like: Forecaster | None = None,
 ) -> Forecaster:
-    """`like`, an earlier fit of the same kind, rank and season, lends its orders or its weights."""
+    """Fit SARIMA or the LSTM to the week factors.
+
+    SARIMA replaces an LSTM that has too little history. `like` is a warm start: an earlier fit of the same kind, rank
+    and season, whose orders or weights are reused.
+    """
     observed = observed & np.isfinite(week_factors).all(axis=1)
     series = bridged(week_factors, observed)
     shape = (season, series.shape[1])
@@ -46,23 +64,17 @@ def fit_forecaster(
     return Sarima(found.models, season, notes + found.notes)
 
 
-def extend(
-    panel: Panel, weeks: FloatArray, settings: ModelSettings, like: Forecaster | None = None
-) -> tuple[FloatArray, Forecaster]:
-    """(horizon, rank) future week factors, and what made them."""
-    observed = panel.stats.period_rows > 0
-    season = panel.axes.calendar.season
-    forecaster = fit_forecaster(settings.temporal, weeks, observed, season, settings.seed, like)
-    return forecaster.forecast(with_gaps(weeks, observed), settings.horizon), forecaster
-
-
 def with_gaps(weeks: FloatArray, observed: BoolArray) -> FloatArray:
+    """Return the week factors with a row of NaN for each week that is not observed."""
     return np.where(observed[:, None], weeks, np.nan)
 
 
 @dataclass
 class EndToEnd:
-    """The paper's third penalty. Each W step is followed by a refit of the forecaster, kept if it does better."""
+    """The `Coupling` of the end-to-end fit, which adds the forecaster's errors to the loss: the paper's third penalty.
+
+    Each W step is followed by a refit of the forecaster, which is kept if it does better.
+    """
 
     panel: Panel
     settings: ModelSettings
@@ -71,7 +83,7 @@ class EndToEnd:
     _unit: float | None = None
 
     def step(self, grams: FloatArray, moments: FloatArray, weeks: FloatArray) -> tuple[FloatArray, float]:
-        if self._unit is None:  # held, so that every sweep lowers one and the same loss
+        if self._unit is None:  # computed once, so that every sweep lowers one and the same loss
             self._unit = float(np.einsum("tkk->tk", grams).mean())
             self.forecaster = extend(self.panel, weeks, self.settings, self.forecaster)[1]
         weight = self.weight * self._unit

@@ -1,4 +1,4 @@
-"""What every model of time offers, and how gaps are bridged while one is fitted."""
+"""The interface of the week factors' forecasters, and the interpolation of missing weeks that they share."""
 
 from typing import Protocol
 
@@ -12,17 +12,23 @@ class Forecaster(Protocol):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What had to be simplified, in plain words."""
+        """Messages for the user about what the fit had to simplify."""
 
     @property
     def description(self) -> str: ...
 
     def forecast(self, week_factors: FloatArray, horizon: int) -> FloatArray:
-        """(weeks, rank) to (horizon, rank). A row of NaN is a week without sales rows."""
+        """Forecast (horizon, rank) week factors from their (weeks, rank) history.
+
+        A row of NaN is a week without sales rows.
+        """
 
 
 def bridged(week_factors: FloatArray, observed: BoolArray) -> FloatArray:
-    """Draw straight lines over the gaps. Their values serve as inputs and are never scored."""
+    """Return the week factors with unobserved weeks filled by linear interpolation.
+
+    The filled values serve as inputs and are never scored.
+    """
     weeks = np.arange(len(week_factors))
     lines = np.zeros(week_factors.shape)
     if observed.any():
@@ -32,12 +38,17 @@ def bridged(week_factors: FloatArray, observed: BoolArray) -> FloatArray:
 
 
 def scorable(observed: BoolArray) -> BoolArray:
-    """The weeks whose one-step error is honest. The line over a gap points at the week after it."""
+    """Mark the weeks whose one-step-ahead error may be scored: the observed ones that do not follow a gap.
+
+    Interpolation over a gap leaks the value of the week after it.
+    """
     return np.asarray(observed & np.concatenate([[True], observed[:-1]]))
 
 
 def with_future(week_factors: FloatArray, horizon: int) -> FloatArray:
-    """Bridge the gaps as the fit did, and leave NaN from the last week with rows to the end of the horizon.
+    """Return the week factors with inner gaps interpolated, as in the fit, and rows of NaN left to forecast.
+
+    The rows of NaN run from after the last observed week to the end of the horizon.
 
     Filling inner gaps with forecasts instead lets a trend feed on its own errors, gap after gap.
     """

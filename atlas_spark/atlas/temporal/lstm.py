@@ -52,7 +52,10 @@ class Lstm:
         return self.one_step(with_future(week_factors, horizon))[len(week_factors) :]
 
     def one_step(self, week_factors: FloatArray) -> FloatArray:
-        """Each week as forecast from those before it, (weeks, rank). A gap takes its own forecast."""
+        """Return the one-step-ahead forecast of every week, (weeks, rank).
+
+        A week of NaN is filled with its own forecast, which later weeks then read.
+        """
         lags = np.array(input_lags(self.season))
         lead_in = np.zeros((lags.max(), len(self.mean)))
         standard = np.vstack([lead_in, (week_factors - self.mean) / self.divisor])
@@ -61,9 +64,9 @@ class Lstm:
         for week in range(len(lead_in), len(standard)):
             inputs = standard[week - lags].T  # (rank, lags)
             gates = inputs @ self.input_weights.T + hidden @ self.hidden_weights.T + self.gate_bias
-            admit, keep, news, show = np.split(gates, 4, axis=1)
-            cell = _sigmoid(keep) * cell + _sigmoid(admit) * np.tanh(news)
-            hidden = _sigmoid(show) * np.tanh(cell)
+            input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, axis=1)
+            cell = _sigmoid(forget_gate) * cell + _sigmoid(input_gate) * np.tanh(candidate)
+            hidden = _sigmoid(output_gate) * np.tanh(cell)
             expected[week] = hidden @ self.output_weights + (inputs * self.linear_weights).sum(axis=1)
             standard[week] = np.where(np.isnan(standard[week]), expected[week], standard[week])
         return np.asarray(self.mean + self.spread * expected[len(lead_in) :])

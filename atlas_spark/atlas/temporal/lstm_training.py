@@ -20,7 +20,7 @@ LINEAR_RIDGE = 0.1  # on each series' own weights, so that what the series share
 
 
 class TorchLstm(torch.nn.Module):
-    """The twin of `Lstm.one_step`, for standardised series without gaps."""
+    """A differentiable torch version of `Lstm.one_step`, for standardised series without gaps."""
 
     def __init__(self, lstm: Lstm) -> None:
         super().__init__()
@@ -45,6 +45,7 @@ class TorchLstm(torch.nn.Module):
         return hidden @ self.output + (inputs * self.linear).sum(dim=2)
 
     def weights_into(self, lstm: Lstm) -> Lstm:
+        """Return a copy of `lstm` that holds this network's current weights."""
         weights = {name: value.double().numpy() for name, value in self.state_dict().items()}
         return replace(
             lstm,
@@ -57,7 +58,10 @@ class TorchLstm(torch.nn.Module):
 
 
 def train_lstm(series: FloatArray, observed: BoolArray, season: int, seed: int, like: Lstm | None) -> Lstm:
-    """Adam on the one-step errors, keeping the weights that do best on the latest weeks."""
+    """Train the LSTM by Adam on its one-step-ahead errors, with early stopping on the latest weeks.
+
+    The weights that do best on those weeks are kept. `like` is a warm start.
+    """
     best = replace(
         like or _untrained(series.shape[1], season, seed),
         mean=series[observed].mean(axis=0),
@@ -87,7 +91,7 @@ def train_lstm(series: FloatArray, observed: BoolArray, season: int, seed: int, 
 
 
 def half_coupling_gradient(week_factors: FloatArray, lstm: Lstm) -> FloatArray:
-    """Of the sum of squared one-step errors, by the week factors."""
+    """Return the gradient of half the sum of squared one-step-ahead errors with respect to the week factors."""
     centred = _tensor(week_factors - lstm.mean).requires_grad_()
     with _one_thread():
         errors = centred - _tensor(lstm.spread) * TorchLstm(lstm)(centred / _tensor(lstm.divisor))
@@ -96,7 +100,7 @@ def half_coupling_gradient(week_factors: FloatArray, lstm: Lstm) -> FloatArray:
 
 
 def _untrained(rank: int, season: int, seed: int) -> Lstm:
-    """Forecasts the mean, so that stopping at once is safe."""
+    """Return a randomly initialised LSTM that forecasts the mean, so that stopping at the first epoch is safe."""
     random, lags, bound = np.random.default_rng(seed), len(input_lags(season)), HIDDEN_UNITS**-0.5
     return Lstm(
         mean=np.zeros(rank),
@@ -112,7 +116,10 @@ def _untrained(rank: int, season: int, seed: int) -> Lstm:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """The network is too small to gain from threads, and their number would change the rounding."""
+    """Run torch on a single thread, with gradients enabled.
+
+    The network is too small to gain from threads, and their number would change the rounding.
+    """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

@@ -1,11 +1,11 @@
 """A fitted SARIMA for each latent series.
 
-With B the step back in time and s the season, a series w passes two filters and leaves errors e:
+With B the backshift operator and s the season, a series w passes two filters and leaves errors e:
 
     (1 + Theta B^s) u = (1 - Phi B^s) (w - mean)
     (1 + theta B) e = (1 - phi_1 B - phi_2 B^2) (1 - B)^d (u - level)
 
-Both start from rest. In a seasonal model the second starts after the first season, which has no year
+Both start from zeros. In a seasonal model the second starts after the first season, which has no year
 before it to be compared with. Phi = 1 is a seasonal difference.
 """
 
@@ -53,7 +53,7 @@ class SeriesModel:
     seasonal_ma: float = 0.0
 
     def first_week(self, season: int) -> int:
-        """The first week that has a one-step error."""
+        """Return the index of the first week that has a one-step-ahead error."""
         return season if self.order.is_seasonal else 0
 
 
@@ -72,7 +72,10 @@ class Sarima:
         return self.one_step(with_future(week_factors, horizon))[len(week_factors) :]
 
     def one_step(self, week_factors: FloatArray) -> FloatArray:
-        """Each week as forecast from those before it, (weeks, rank). A gap takes its own forecast."""
+        """Return the one-step-ahead forecast of every week, (weeks, rank).
+
+        A week of NaN is filled with its own forecast, which later weeks then read.
+        """
         mean, level, ma, seasonal_ar, seasonal_ma = (
             np.array([getattr(model, name) for model in self.models])
             for name in ("mean", "level", "ma", "seasonal_ar", "seasonal_ma")
@@ -83,7 +86,7 @@ class Sarima:
             ar[: len(model.ar), column] = model.ar
 
         expected = np.zeros(week_factors.shape)
-        carried = np.zeros((self.season, len(mean)))  # what each week of the season hands to its next turn
+        carried = np.zeros((self.season, len(mean)))  # each week's seasonal term, for the same week a season later
         recent, error = np.zeros_like(ar), np.zeros_like(mean)
         for week, actual in enumerate(week_factors):
             seasonal = carried[week % self.season]

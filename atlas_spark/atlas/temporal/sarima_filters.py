@@ -8,19 +8,22 @@ from atlas_spark.atlas.temporal.sarima import SeriesModel
 
 
 def errors(series: FloatArray, model: SeriesModel, season: int) -> FloatArray:
-    """(weeks,) to the errors from the model's first week on."""
+    """Return the one-step-ahead errors of a (weeks,) series, from the model's first week on."""
     adjusted = seasonal_filter(series - model.mean, model.seasonal_ar, model.seasonal_ma, season)
     return short_filter(adjusted[model.first_week(season) :] - model.level, model.ar, model.ma)
 
 
 def error_change(step: FloatArray, model: SeriesModel, season: int) -> FloatArray:
-    """A @ step, where A is the Jacobian of `errors`."""
+    """Return A @ step, the change in the errors when the series moves by `step`; A is the Jacobian of `errors`."""
     adjusted = seasonal_filter(step, model.seasonal_ar, model.seasonal_ma, season)
     return short_filter(adjusted[model.first_week(season) :], model.ar, model.ma)
 
 
 def pulled_back(error: FloatArray, weeks: int, model: SeriesModel, season: int) -> FloatArray:
-    """A' @ error. The transpose of a causal filter is the same filter run backwards in time."""
+    """Return A' @ error, where A is the Jacobian of `errors`.
+
+    The transpose of a causal filter is the same filter run backwards in time.
+    """
     backwards = np.zeros(weeks)
     backwards[: len(error)] = short_filter(error[::-1], model.ar, model.ma)
     return seasonal_filter(backwards, model.seasonal_ar, model.seasonal_ma, season)[::-1]
@@ -36,5 +39,6 @@ def seasonal_filter(series: FloatArray, ar: float, ma: float, season: int) -> Fl
 
 
 def short_filter(series: FloatArray, ar: tuple[float, ...], ma: float) -> FloatArray:
+    """Apply the non-seasonal ARMA filter, which turns a seasonally adjusted series into its errors."""
     filtered: FloatArray = lfilter([1.0, *(-weight for weight in ar)], [1.0, ma], series)
     return filtered

@@ -20,7 +20,10 @@ TOLERATED_LOSS = 1.02  # times the squared one-step errors
 
 
 def by_likelihood(series: FloatArray, observed: BoolArray, season: int, start: SeriesModel) -> SeriesModel:
-    """Falls back on `start` when the estimate fails, or lands so near a unit root that it forecasts worse."""
+    """Re-estimate the non-seasonal coefficients of `start` by exact maximum likelihood.
+
+    Returns `start` when the estimate fails, or lands so near a unit root that it forecasts worse.
+    """
     order, first_week = start.order, start.first_week(season)
     if not order.p + order.q:
         return start

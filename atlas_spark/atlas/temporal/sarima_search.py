@@ -21,7 +21,7 @@ from atlas_spark.atlas.temporal.sarima_likelihood import by_likelihood
 
 SHORT_ORDERS = (Order(), Order(1, 0, 0), Order(2, 0, 0), Order(1, 0, 1), Order(0, 1, 1), Order(1, 1, 1))
 LAST_VALUE = Order(0, 1, 0)
-FEWEST_PERIODS = 8  # to score a model on; a seasonal one needs them beyond its first season
+FEWEST_PERIODS = 8  # needed to score a model; a seasonal one needs them beyond its first season
 SEASONS_FOR_SEASONAL_MA = 3
 OPENING_PERIODS = 6  # their mean is where a differenced series starts from
 LARGEST_ROOT = 0.99  # keeps every filter stable and invertible
@@ -40,7 +40,10 @@ class FittedOrder:
 
 
 def search_sarima(series: FloatArray, observed: BoolArray, season: int, like: Sarima | None = None) -> Sarima:
-    """`series` is (weeks, rank) with its gaps bridged. With `like`, only least squares is run again."""
+    """Choose and fit a SARIMA for each column of `series`, which is (weeks, rank) with its gaps interpolated.
+
+    With `like`, an earlier fit, its orders are reused and only least squares is run again.
+    """
     periods, rank = int(scorable(observed).sum()), series.shape[1]
     if periods < FEWEST_PERIODS:
         means = series[observed].sum(axis=0) / max(observed.sum(), 1)
@@ -72,7 +75,7 @@ def search_sarima(series: FloatArray, observed: BoolArray, season: int, like: Sa
 
 
 def fit_order(series: FloatArray, observed: BoolArray, season: int, order: Order) -> FittedOrder | None:
-    """Least squares for one order, or None where the numbers break down."""
+    """Fit one SARIMA order by conditional least squares, or return None if that fails numerically."""
     with np.errstate(all="ignore"):
         mean, spread = float(series[observed].mean()), float(series[observed].std())
     if not 0 < spread < math.inf:
@@ -100,7 +103,11 @@ def fit_order(series: FloatArray, observed: BoolArray, season: int, order: Order
 
 
 def _search(series: FloatArray, observed: BoolArray, season: int) -> FittedOrder | None:
-    """The short order first, on all weeks; then the season, on the weeks that have a year before them."""
+    """Return the fit with the lowest AICc from a stepwise search over orders.
+
+    The non-seasonal order is chosen first, on all weeks; then the seasonal one, on the weeks that have a season before
+    them.
+    """
 
     def best(orders: Iterable[Order], first_week: int, *held: FittedOrder | None) -> FittedOrder | None:
         fits = [*held, *(fit_order(series, observed, season, order) for order in orders)]
@@ -130,14 +137,17 @@ def _shows_season(observed: BoolArray, season: int) -> bool:
 
 
 def _first_guess(order: Order) -> FloatArray:
-    """A slowly moving level, as sales have. From zero, an AR and an MA term would cancel and stall."""
+    """Return the optimiser's starting parameters, which describe a slowly moving level, as sales have.
+
+    From zero, an AR and an MA term would cancel and stall.
+    """
     ar = [1.2 if order.q and not order.d else 0.2, 0.1][: order.p]
     seasonal_ar = [1.5 if order.seasonal_q else 0.5] * order.seasonal_p
     return np.array(ar + [-0.7] * order.q + seasonal_ar + [-0.7] * order.seasonal_q)
 
 
 def _constrained(free: FloatArray, order: Order) -> tuple[tuple[float, ...], float, float, float]:
-    """Any real numbers to (ar, ma, seasonal ar, seasonal ma) of a stable model, by partial correlations."""
+    """Map unconstrained parameters to (ar, ma, seasonal ar, seasonal ma) of a stable model, by partial correlations."""
     bounded = (LARGEST_ROOT * math.tanh(value) for value in free)
     ar = [next(bounded) for _ in range(order.p)]
     if order.p == 2:

@@ -20,6 +20,7 @@ class BacktestTables:
     model: str
 
     def predictions(self, scored: Scored) -> pa.Table:
+        """Build rows of `backtests`: each scored cell's actual sales, with the model's and baselines' forecasts."""
         keys, axes = self.keys, self.axes
         rivals = zip(SIMPLE_METHODS, scored.forecasts[1:], strict=True)
         return table(
@@ -39,6 +40,10 @@ class BacktestTables:
         return self.predictions(Scored.nothing(1, 1, len(self.levels))).schema
 
     def metrics(self, errors: Errors, origins: list[int]) -> pa.Table:
+        """Build `metrics`: each method's errors overall and by horizon, window, region and product group.
+
+        The model also gets a row for the chain's total. `origins` holds each window's number of periods of history.
+        """
         axes, sums, methods = self.axes, errors.sums, (self.model, *SIMPLE_METHODS)
         scopes: list[tuple[str, tuple[str | None, ...], FloatArray]] = [
             ("overall", (None,), sums["horizon"].sum(axis=0, keepdims=True)),

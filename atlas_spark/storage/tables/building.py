@@ -1,4 +1,4 @@
-"""Columns that several tables share."""
+"""Construction of Arrow tables with column comments, and of the columns that several output tables share."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ class Column(NamedTuple):
 
 
 def table(columns: Iterable[Column]) -> pa.Table:
+    """Build an Arrow table with each column's comment in its metadata, and all floats as float64."""
     fields: list[pa.Field] = []
     arrays = []
     for name, values, comment in columns:
@@ -32,22 +33,26 @@ def table(columns: Iterable[Column]) -> pa.Table:
 
 
 def ids(axis: Axis, positions: IntArray) -> pa.Array:
-    """Null for a negative position."""
+    """Return the ids at the given positions on an axis, with null for a negative position."""
     return axis.ids.take(pa.array(positions, mask=positions < 0))
 
 
 def texts(names: Sequence[str | None], positions: IntArray) -> pa.Array:
-    """Null for a position outside the names."""
+    """Return the names at the given positions, with null for a position outside them."""
     return pa.array(names, pa.string()).take(pa.array(positions, mask=(positions < 0) | (positions >= len(names))))
 
 
 def origin(keys: Keys, calendar: Calendar, periods: int, rows: int) -> Column:
+    """Return the `origin` column, which repeats the last of `periods` periods of history `rows` times."""
     values = keys.times(calendar, np.array([periods - 1])).take(np.zeros(rows, np.int8))
     return Column("origin", values, "The last period of history")
 
 
 def ahead(keys: Keys, calendar: Calendar, periods: int, steps: IntArray) -> list[Column]:
-    """`periods` of history, and then `steps` further, from 0."""
+    """Return the time, `origin` and `horizon` columns of forecasts made after `periods` periods of history.
+
+    `steps` says how far ahead each row is, counting from 0.
+    """
     times = keys.times(calendar, periods + np.arange(steps.max(initial=0) + 1))
     return [
         Column(keys.time, times.take(steps), "The period that is forecast"),
@@ -57,7 +62,7 @@ def ahead(keys: Keys, calendar: Calendar, periods: int, steps: IntArray) -> list
 
 
 def intervals(levels: tuple[int, ...], ends: FloatArray) -> list[Column]:
-    """`ends` is (2, levels, ...)."""
+    """Return the `lo_` and `hi_` columns of each prediction interval, from `ends` of shape (2, levels, ...)."""
     return [
         Column(f"{side}_{level}", ends[end, number].ravel(), f"The {word} end of the {level}% interval")
         for number, level in enumerate(levels)
