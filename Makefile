@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint java
+.PHONY: demo test test-slow lint generate java
 
 demo: java $(VENV)/.demo
 	$(BIN)/atlas-spark demo
@@ -19,6 +19,11 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The files that follow from atlas_spark/settings/declaration.py.
+generate: $(VENV)/.lint
+	$(BIN)/python scripts/settings_page.py > docs/settings.md
+	$(BIN)/python scripts/settings_keywords.py | $(BIN)/ruff format - > atlas_spark/settings/keywords.py
 
 java:
 	@sh scripts/ensure-java.sh

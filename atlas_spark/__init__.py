@@ -24,7 +24,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """On use, so that `atlas-spark --help` answers at once."""
+    """Import the Python interface on first use, so that `atlas-spark --help` answers at once."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from atlas_spark import api

@@ -1,132 +1,248 @@
-"""The Python interface: `Atlas`, `AtlasModel` and `backtest`.
-
-Settings are keywords with the names of docs/settings.md. A table is a Spark, pandas or Arrow frame, a path or a
-catalog name. Results are Spark frames for sales that were given as one or were fitted on Spark, and pandas frames
-otherwise.
-"""
+"""The Python interface: `Atlas`, `AtlasModel` and `backtest`. The work itself is done in `workflows/`."""
 
 from __future__ import annotations
 
-import dataclasses
 import os
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, Union
 
 import pandas as pd
 import pyarrow as pa
+from typing_extensions import TypeVar, Unpack
 
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
-from atlas_spark.evaluation.backtesting import run_backtest
 from atlas_spark.forecasting.block_forecast import ForecastRequest
-from atlas_spark.forecasting.plans import read_plan
-from atlas_spark.forecasting.prediction import Prediction, make_forecasts, request_of
-from atlas_spark.forecasting.recent_history import recent_history
-from atlas_spark.packing.pack import PackedSales, pack
+from atlas_spark.forecasting.prediction import Prediction
+from atlas_spark.packing.inputs import InputTables
+from atlas_spark.packing.pack import pack
 from atlas_spark.progress import ProgressLog
 from atlas_spark.report import notebook
 from atlas_spark.settings import Settings, make_settings, read_settings_file
-from atlas_spark.settings.declaration import FileSettings, ForecastSettings
+from atlas_spark.settings.keywords import AtlasKeywords, BacktestKeywords, LoadKeywords, PredictKeywords, SaveKeywords
+from atlas_spark.settings.loading import shows_keywords
 from atlas_spark.storage.destination import Destination, Rows
-from atlas_spark.storage.saved_model import SavedModel, holds_model_files, latest_run, load_model, read_model_files
+from atlas_spark.storage.runs import Run
+from atlas_spark.storage.saved_model import SavedModel, open_model
 from atlas_spark.storage.scratch import ScratchTables
-from atlas_spark.storage.tables.backtests import BacktestTables
 from atlas_spark.storage.tables.effects_and_rivals import effects_table, rivals_table
 from atlas_spark.storage.tables.forecasts import totals_table
-from atlas_spark.training.all_splits import fit_all
-from atlas_spark.workflows import forecast as forecasting
-from atlas_spark.workflows.context import check_extras, given_tables, open_context
-from atlas_spark.workflows.predict import as_fitted
+from atlas_spark.workflows import forecast
+from atlas_spark.workflows.backtest import score
+from atlas_spark.workflows.context import check_extras, input_tables, running
+from atlas_spark.workflows.predict import as_fitted, predict_saved
 
-Path = str | os.PathLike[str]
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame as SparkFrame
 
-_OF_A_PREDICTION = {"horizon", *ForecastSettings.model_fields, *FileSettings.model_fields}
+PathLike = str | os.PathLike[str]
+Frame = Union[pd.DataFrame, "SparkFrame"]
+TableLike: TypeAlias = Frame | pa.Table | PathLike  # a text is a path or the name of a catalog table
+FrameT = TypeVar("FrameT", bound=Frame, default=Frame)
 
 
 class Atlas:
-    """The settings of a fit. `config` is a YAML file of them, which keywords override."""
+    """A forecaster of every product's sales in every store. It holds the settings, and `fit` gives a model.
 
-    def __init__(self, *, config: Path | None = None, **settings: Any) -> None:
+    Example:
+        >>> model = Atlas(covariates=["price"], horizon=4).fit(sales, stores)
+        >>> forecasts = model.predict()
+    """
+
+    @shows_keywords(AtlasKeywords, defaults=True)
+    def __init__(self, *, config: PathLike | None = None, **settings: Unpack[AtlasKeywords]) -> None:
+        """Check the settings, and keep them for `fit`.
+
+        Args:
+            config: A YAML file of settings, which the keywords override.
+            **settings: The settings of docs/settings.md, under the names that the flags have.
+
+        Raises:
+            SettingsError: A setting is unknown, has a wrong value, or contradicts another.
+        """
         self._settings = make_settings({**(read_settings_file(config) if config else {}), **settings})
 
     @property
     def settings(self) -> dict[str, Any]:
+        """Every setting by name, with the defaults filled in."""
         return self._settings.model_dump()
 
     def fit(
         self,
-        sales: Any = None,
-        stores: Any = None,
-        products: Any = None,
+        sales: FrameT | pa.Table | PathLike | None = None,
+        stores: TableLike | None = None,
+        products: TableLike | None = None,
         *,
-        store_covariances: Any = None,
-        product_covariances: Any = None,
-    ) -> AtlasModel:
-        """Nothing is written. A table that is not given is taken from the settings."""
-        settings, progress = self._settings, ProgressLog()
-        tables = {"store_covariances": store_covariances, "product_covariances": product_covariances}
-        packed, frames = _pack(settings, progress, sales=sales, stores=stores, products=products, **tables)
-        fit = fit_all(packed, settings, progress)
-        usual = make_forecasts(
-            fit.fitted, fit.states, ForecastRequest(settings.horizon), None, frames.runtime, progress.without_warnings()
-        )
-        history = recent_history(packed.axes, [panel.blocks for panel in fit.panels], usual.overview)
-        usual.forecasts.release()
-        for blocks in (packed.blocks, *(panel.blocks for panel in fit.panels)):
-            blocks.release()
-        return AtlasModel(SavedModel(fit.fitted, history, fit.states), settings, frames, progress)
+        store_covariances: TableLike | None = None,
+        product_covariances: TableLike | None = None,
+    ) -> AtlasModel[FrameT]:
+        """Read the sales, validate on their earlier periods, and fit a model to all of them.
+
+        It applies the guards of the `forecast` command; `drift` judges the forecast without a plan. It publishes
+        nothing and reads no earlier model, so `warm_start` and `checkpoint_seconds` have no effect here.
+
+        A table is a pandas, Arrow or Spark frame, a path or a catalog name. One that is left out is taken from the
+        setting of its name.
+
+        Args:
+            sales: A row for each store, product and period, with the sales and any covariates.
+            stores: A row for each store, with its region and any attributes.
+            products: A row for each product, with its group and any attributes.
+            store_covariances: Targets for the competition penalty, as `first`, `second` and `covariance`.
+            product_covariances: The same for pairs of products.
+
+        Returns:
+            The fitted model. Its forecasts are Spark frames if the sales were one, or were a path or a table that was
+            fitted on Spark. Otherwise they are pandas frames.
+
+        Raises:
+            InputError: A table cannot be read, or cannot be forecast from.
+            GuardError: A guard that `fail_on` names found the sales or their forecast suspect.
+            SetupError: Java or an optional package is missing.
+
+        Example:
+            >>> model = Atlas(horizon=4).fit("sales.csv", stores="stores.csv")
+        """
+        run = Run("forecast", self._settings, ProgressLog())
+        with _reading(run.settings, sales, stores, products, store_covariances, product_covariances) as (
+            given,
+            runtime,
+        ):
+            packed = forecast.read_sales(run, given, runtime)
+            saved, unplanned = forecast.fit_model(run, runtime, ForecastRequest(run.settings.horizon))
+        unplanned.forecasts.release()
+        run.packed = replace(packed, blocks=LocalBlocks(()), panels={})  # `save` records it, and needs no rows
+        return AtlasModel(saved, run, _Frames.for_sales(given.sales, packed.on_spark, runtime))
 
 
-class AtlasModel:
-    """A fitted model. It comes from `Atlas.fit` or `AtlasModel.load`."""
+class AtlasModel(Generic[FrameT]):
+    """A fitted model, from `Atlas.fit` or `AtlasModel.load`. It forecasts under any plan without a refit."""
 
-    def __init__(self, saved: SavedModel, settings: Settings, frames: _Frames, progress: ProgressLog) -> None:
-        self._saved, self._settings, self._frames, self._journal = saved, settings, frames, progress
+    def __init__(self, saved: SavedModel, run: Run, frames: _Frames) -> None:
+        self._saved, self._run, self._frames = saved, run, frames
 
-    def predict(self, future: Any = None, **settings: Any) -> Any:
-        """The `forecasts` table. `future` plans covariates; settings such as `pairs` hold for this call."""
-        return self._frames.of(forecasting.forecast_rows(self._saved.fitted, self._predict(future, settings)))
+    @shows_keywords(PredictKeywords)
+    def predict(self, future: TableLike | None = None, **settings: Unpack[PredictKeywords]) -> FrameT:
+        """Forecast each store and product for each period of the horizon.
 
-    def totals(self, future: Any = None, **settings: Any) -> Any:
-        """The `totals` table: expected sales by store, product, region, product group and chain."""
-        prediction = self._predict(future, settings)
-        prediction.forecasts.release()
-        return self._frames.of(Rows.of(totals_table(self._saved.fitted, prediction)))
+        Args:
+            future: The planned covariates, by store, product and period. A cell that it leaves out takes its series'
+                usual values.
+            **settings: Settings for this call alone, such as `pairs`, `explain` or a shorter `horizon`.
 
-    def plot(self, store: Any = None, product: Any = None, future: Any = None, **settings: Any) -> notebook.Plot:
-        """Recent sales and the forecast of the chain, a store, a product, or with both a pair."""
+        Returns:
+            The `forecasts` table of docs/tables.md: the three keys, `origin`, `horizon`, `forecast`, `lo_` and `hi_`
+            for each level, `chance` and `history_kind`.
+
+        Raises:
+            SettingsError: A setting needs a new fit, as a longer horizon does.
+            InputError: The plan cannot be read.
+
+        Example:
+            >>> model.predict(future="plan.csv", explain=True)
+        """
+        prediction = self._predict(future, self._settings_with(settings))
+        forecasts: FrameT = self._frames.of(forecast.forecast_rows(self._saved.fitted, prediction))
+        return forecasts
+
+    @shows_keywords(PredictKeywords)
+    def totals(self, future: TableLike | None = None, **settings: Unpack[PredictKeywords]) -> FrameT:
+        """Add up the expected sales by store, product, region, product group and chain.
+
+        Args:
+            future: The planned covariates, as in `predict`.
+            **settings: Settings for this call alone, as in `predict`.
+
+        Returns:
+            The `totals` table of docs/tables.md, with intervals. Its column `total_by` names the kind of total.
+
+        Example:
+            >>> model.totals().query("total_by == 'chain'")
+        """
+        with self._predict(future, self._settings_with(settings)) as prediction:
+            totals: FrameT = self._frames.of(Rows.of(totals_table(self._saved.fitted, prediction)))
+        return totals
+
+    @shows_keywords(PredictKeywords)
+    def plot(
+        self,
+        store: object = None,
+        product: object = None,
+        future: TableLike | None = None,
+        **settings: Unpack[PredictKeywords],
+    ) -> notebook.Plot:
+        """Chart the recent sales and the forecast of the chain, a store, a product, or a product in a store.
+
+        Args:
+            store: A store's id. Without it, the chart is of all stores.
+            product: A product's id. Without it, the chart is of all products.
+            future: The planned covariates, as in `predict`.
+            **settings: Settings for this call alone, as in `predict`.
+
+        Returns:
+            A plot that a notebook draws. Its `frame` holds the figures, and its `html` a whole page.
+
+        Raises:
+            SettingsError: The id is unknown, or is not among those whose history the model keeps.
+
+        Example:
+            >>> model.plot(store=1)
+        """
         fitted, history = self._saved.fitted, self._saved.recent_history
         level, member = notebook.locate(fitted, history, store, product)
-        prediction = self._predict(future, settings)
-        try:
+        with self._predict(future, self._settings_with(settings)) as prediction:
             return notebook.plot(fitted, history, prediction, level, member)
-        finally:
-            prediction.forecasts.release()
 
-    def save(self, output: Path, future: Any = None, **settings: Any) -> None:
-        """Publish the model with its forecasts, as the `forecast` command does."""
-        own = self._settings.model_copy(update={"output": os.fspath(output)})
-        context = open_context("forecast", own, self._journal, self._frames.runtime)
-        context.run.fitted = fitted = self._saved.fitted
-        forecasting.prepare(context, fitted.keys, fitted.axes)
-        prediction = self._predict(future, settings)
-        forecasting.publish(context, self._saved, prediction)
-        prediction.forecasts.release()
+    @shows_keywords(SaveKeywords)
+    def save(self, output: PathLike, future: TableLike | None = None, **settings: Unpack[SaveKeywords]) -> None:
+        """Publish the model with its forecasts as Delta tables, as the `forecast` command does. It needs Spark.
+
+        Args:
+            output: A folder, or `catalog.schema`. Forecasts of the same origin there are replaced.
+            future: The planned covariates of the published forecasts, as in `predict`.
+            **settings: Settings for this call alone: those of `predict`, and those of the guards.
+
+        Raises:
+            OutputError: The destination cannot be written, or holds someone else's tables.
+            GuardError: `fail_on` names `drift`, and the forecast's total is far from recent sales.
+
+        Example:
+            >>> model.save("saved", future="plan.csv")
+        """
+        own = self._settings_with(settings, SaveKeywords).model_copy(update={"output": os.fspath(output)})
+        with running("forecast", own, self._run.progress, self._frames.runtime) as context:
+            context.run.packed, context.run.fitted = self._run.packed, self._saved.fitted
+            forecast.prepare(context, self._saved.fitted.keys, self._saved.fitted.axes)
+            with self._predict(future, own) as prediction:
+                forecast.publish(context, self._saved, prediction)
 
     @classmethod
-    def load(cls, output: Path, **settings: Any) -> AtlasModel:
-        """The model of the latest origin in a folder or a catalog schema, or a `model` folder from MLflow."""
-        given, progress = make_settings({**settings, "output": output}), ProgressLog()
-        runtime = Runtime(given)
-        destination = Destination(os.fspath(output), runtime)
+    @shows_keywords(LoadKeywords)
+    def load(cls, output: PathLike, **settings: Unpack[LoadKeywords]) -> AtlasModel:
+        """Open the model of the latest origin that `save` or the `forecast` command has published.
+
+        Args:
+            output: A folder or `catalog.schema` of Delta tables, or the `model` folder of an MLflow run.
+            **settings: Settings such as `engine`. Those that shaped the model come from the model.
+
+        Returns:
+            The model. Its forecasts are Spark frames if it is large or `engine` is "spark", and else pandas frames.
+
+        Raises:
+            OutputError: The place holds no model, or one of a newer format.
+
+        Example:
+            >>> AtlasModel.load("saved").predict()
+        """
+        given = make_settings({**settings, "output": output})
+        destination = Destination(os.fspath(output), runtime := Runtime(given))
         runtime.scratch = ScratchTables(destination)
-        if destination.folder and holds_model_files(destination.folder):
-            saved = read_model_files(destination.folder)
-        else:
-            saved = load_model(destination, latest_run(destination))
-        frames = _Frames(runtime, as_spark=not isinstance(saved.states, LocalBlocks))
-        return cls(saved, as_fitted(given, saved.fitted), frames, progress)
+        saved = open_model(destination)
+        run = Run("forecast", as_fitted(given, saved.fitted), ProgressLog())
+        return AtlasModel(saved, run, _Frames(runtime, as_spark=not isinstance(saved.states, LocalBlocks)))
 
     def close(self) -> None:
         """Free what the model keeps in Spark. Neither it nor its Spark frames may be used afterwards."""
@@ -134,30 +250,33 @@ class AtlasModel:
 
     @property
     def effects(self) -> pd.DataFrame:
+        """The `effects` table: each covariate's effect on sales, with its standard error."""
         return _to_pandas(effects_table(self._saved.fitted))
 
     @property
     def rivals(self) -> pd.DataFrame:
+        """The `rivals` table: the pairs of stores in each region, and how their residuals move together."""
         return _to_pandas(rivals_table(self._saved.fitted))
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """The settings that validation tried, each with its RMSE."""
+        """The hyperparameters that validation tried, each with its RMSE."""
         return pd.DataFrame(self._saved.fitted.candidate_records())
 
     @property
     def fits(self) -> pd.DataFrame:
-        """Each factorization's settings, as set or chosen, and its losses."""
+        """Each factorization's hyperparameters, as set or chosen, and its losses."""
         return pd.DataFrame(self._saved.fitted.fit_records())
 
     @property
     def losses(self) -> list[float]:
-        """Of the first factorization, after each sweep."""
+        """The loss of the first factorization after each sweep."""
         return self._saved.fitted.losses
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._journal.warnings)
+        """Every warning of the fit and of the forecasts so far."""
+        return list(self._run.progress.warnings)
 
     def __repr__(self) -> str:
         facts = notebook.summary(self._saved.fitted, [])
@@ -166,41 +285,84 @@ class AtlasModel:
     def _repr_html_(self) -> str:
         return notebook.summary_html(self._saved.fitted, self.warnings)
 
-    def _predict(self, future: Any, changes: dict[str, Any]) -> Prediction:
-        fitted, runtime = self._saved.fitted, self._frames.runtime
-        settings = as_fitted(make_settings({**self._settings.model_dump(exclude_unset=True), **changes}), fitted)
-        if fixed := sorted(set(changes) - _OF_A_PREDICTION):
+    def _settings_with(self, changes: Mapping[str, Any], allowed: type = PredictKeywords) -> Settings:
+        settings = make_settings({**self._run.settings.model_dump(exclude_unset=True), **changes})
+        if fixed := sorted(set(changes) - set(allowed.__annotations__)):
             raise SettingsError(f"{fixed[0]} is a setting of the fit. Pass it to Atlas, and fit again.")
+        return as_fitted(settings, self._saved.fitted)
+
+    def _predict(self, future: TableLike | None, settings: Settings) -> Prediction:
         future = settings.future if future is None else future
-        plan = None if future is None else read_plan(future, fitted.axes, settings, runtime, self._journal)
-        return make_forecasts(fitted, self._saved.states, request_of(settings), plan, runtime, self._journal)
+        return predict_saved(self._saved, future, settings, self._frames.runtime, self._run.progress)
 
 
 @dataclass(frozen=True)
-class Backtest:
+class Backtest(Generic[FrameT]):
+    """The result of `backtest`.
+
+    Attributes:
+        metrics: The `metrics` table: each method's errors, overall and by horizon, window, region and product group.
+        predictions: The `backtests` table: each scored cell, with its actual sales and every method's forecast.
+        warnings: Everything that deserves a look.
+    """
+
     metrics: pd.DataFrame
-    predictions: Any
-    warnings: list[str] = dataclasses.field(repr=False)
+    predictions: FrameT
+    warnings: list[str] = field(repr=False)
 
 
+@shows_keywords(BacktestKeywords, defaults=True)
 def backtest(
-    sales: Any = None, stores: Any = None, products: Any = None, *, config: Path | None = None, **settings: Any
-) -> Backtest:
-    """The `metrics` and `backtests` tables of rolling origins. Nothing is written."""
-    frames = {name: settings.pop(name, None) for name in ("store_covariances", "product_covariances")}
+    sales: FrameT | pa.Table | PathLike | None = None,
+    stores: TableLike | None = None,
+    products: TableLike | None = None,
+    *,
+    store_covariances: TableLike | None = None,
+    product_covariances: TableLike | None = None,
+    config: PathLike | None = None,
+    **settings: Unpack[BacktestKeywords],
+) -> Backtest[FrameT]:
+    """Score the model from rolling origins, beside simple methods. Each window is fitted on its own past alone.
+
+    It writes no table and logs nothing to MLflow; the `backtest` command does both.
+
+    Args:
+        sales: The sales, as in `Atlas.fit`.
+        stores: The store table.
+        products: The product table.
+        store_covariances: Targets for the competition penalty.
+        product_covariances: The same for pairs of products.
+        config: A YAML file of settings, which the keywords override.
+        **settings: The settings of `Atlas`. `windows` is the number of origins, which are one `horizon` apart.
+
+    Returns:
+        The errors and the scored cells.
+
+    Raises:
+        InputError: A table cannot be read, or the history is too short to hold any of it out.
+
+    Example:
+        >>> backtest(sales, windows=2, horizon=4).metrics.query("scope == 'overall'")
+    """
     made, progress = Atlas(config=config, **settings)._settings, ProgressLog()
-    packed, results = _pack(made, progress, sales=sales, stores=stores, products=products, **frames)
-    tables = BacktestTables(packed.keys, packed.axes, made.levels, made.model)
-    result = run_backtest(packed, made, progress)
-    packed.blocks.release()
-    predictions = results.of(Rows(tables.predictions_schema, result.scored.map(tables.predictions)))
-    return Backtest(_to_pandas(tables.metrics(result.errors, result.origins)), predictions, progress.warnings)
+    with _reading(made, sales, stores, products, store_covariances, product_covariances) as (given, runtime):
+        packed = pack(given, made, runtime, progress)
+        scores = score(packed, made, progress)
+    predictions = _Frames.for_sales(given.sales, packed.on_spark, runtime).of(scores.predictions)
+    return Backtest(_to_pandas(scores.metrics), predictions, progress.warnings)
 
 
 @dataclass(frozen=True)
 class _Frames:
+    """Turns result tables into the kind of frame that the user expects."""
+
     runtime: Runtime
     as_spark: bool
+
+    @classmethod
+    def for_sales(cls, sales: object, on_spark: bool, runtime: Runtime) -> _Frames:
+        in_memory = isinstance(sales, pd.DataFrame | pa.Table)
+        return cls(runtime, as_spark=not in_memory and (on_spark or hasattr(sales, "sparkSession")))
 
     def of(self, rows: Rows) -> Any:
         if self.as_spark:
@@ -208,20 +370,24 @@ class _Frames:
         return _to_pandas(pa.concat_tables(rows.parts.collect()))
 
 
-def _pack(settings: Settings, progress: ProgressLog, **frames: Any) -> tuple[PackedSales, _Frames]:
+@contextmanager
+def _reading(settings: Settings, *frames: TableLike | None) -> Iterator[tuple[InputTables, Runtime]]:
+    """Give the input tables and a runtime for them. If the work fails, Spark's caches are freed."""
     check_extras(settings)
-    given = given_tables(settings, **frames)
+    given = input_tables(settings, *frames)
     in_memory = isinstance(given.sales, pd.DataFrame | pa.Table)
     runtime = Runtime(settings, session=None if in_memory else getattr(given.sales, "sparkSession", None))
-    from_spark = runtime.session is not None
     if settings.output:
         runtime.scratch = ScratchTables(Destination(settings.output, runtime))
-    packed = pack(given, settings, runtime, progress)
-    return packed, _Frames(runtime, as_spark=from_spark or (packed.on_spark and not in_memory))
+    try:
+        yield given, runtime
+    except Exception:
+        runtime.close()
+        raise
 
 
 def _to_pandas(table: pa.Table) -> pd.DataFrame:
-    """Whole-number ids stay whole beside nulls, and times are in the unit that pandas joins on."""
+    """Convert so that whole-number ids stay whole beside nulls, and times are in the unit that pandas joins on."""
     frame = table.to_pandas(date_as_object=False, coerce_temporal_nanoseconds=True)
     for name, column in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_integer(column.type) and column.null_count:

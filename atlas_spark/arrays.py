@@ -1,6 +1,7 @@
-"""Names for NumPy array types, and sums by position. Shapes stand in comments beside each use."""
+"""Names for NumPy array types, and general operations on arrays. Shapes stand in comments beside each use."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,13 @@ FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 Bits = NDArray[np.uint64]
+Arrays = TypeVar("Arrays")  # an array, or dataclasses and dicts of arrays that all have the same rows
+
+_TINY = 1e-20
 
 
 def add_up(positions: IntArray, values: FloatArray, size: int) -> FloatArray:
-    """From (n, ...) to (size, ...), in the precision of the values."""
+    """Sum the rows of (n, ...) values by their positions, into (size, ...) and in the values' precision."""
     count = len(positions)
     adder = sparse.csc_matrix((np.ones(count, values.dtype), positions, np.arange(count + 1)), (size, count))
     sums: FloatArray = adder @ values.reshape(count, int(np.prod(values.shape[1:])))
@@ -21,6 +25,31 @@ def add_up(positions: IntArray, values: FloatArray, size: int) -> FloatArray:
 
 
 def add_into(sums: NDArray[Any], positions: IntArray, values: NDArray[Any]) -> None:
-    """As `add_up`, for a few positions of a long array."""
+    """Add the rows of `values` to those positions of `sums`. It suits a few positions of a long array."""
     present, codes = np.unique(positions, return_inverse=True)
     sums[present] += add_up(codes, values, len(present))
+
+
+def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> FloatArray:
+    """Divide in float32, and give `otherwise` where the denominator, which must not be negative, is zero."""
+    quotient = numerator / np.maximum(denominator, _TINY)
+    ratios: FloatArray = np.where(denominator > _TINY, quotient, otherwise).astype(np.float32, copy=False)
+    return ratios
+
+
+def join_rows(parts: Sequence[Arrays]) -> Arrays:
+    """Concatenate the parts' arrays, however deeply they are nested, as float32."""
+    return cast(Arrays, _each_array(lambda arrays: np.concatenate(arrays, dtype=np.float32), parts))
+
+
+def take_rows(table: Arrays, rows: IntArray | slice) -> Arrays:
+    """Select the same rows of every array, however deeply they are nested."""
+    return cast(Arrays, _each_array(lambda arrays: arrays[0][rows], [table]))
+
+
+def _each_array(function: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
+    if isinstance(parts[0], np.ndarray):
+        return function(parts)
+    if isinstance(parts[0], dict):
+        return {name: _each_array(function, [part[name] for part in parts]) for name in parts[0]}
+    return type(parts[0])(**_each_array(function, [vars(part) for part in parts]))

@@ -1,4 +1,4 @@
-"""Print docs/settings.md from the settings' declaration:  python scripts/settings_page.py > docs/settings.md"""
+"""Print docs/settings.md from the settings' declaration. `make generate` runs it."""
 
 from atlas_spark.cli.arguments import choices, default_text
 from atlas_spark.settings import Settings
@@ -12,7 +12,7 @@ A setting has one name in three places: `region_col="zip"` in Python, `region_co
 `a,b`. A switch is `--explain`, `--explain=false` or `--no-explain`. An empty flag counts as unset, except that
 `--levels=` asks for no intervals. [conf/](../conf) has commented examples.
 
-`scripts/settings_page.py` makes this page from the settings' declaration.
+`make generate` writes this page from the settings' declaration.
 """
 
 

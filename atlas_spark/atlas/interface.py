@@ -1,10 +1,14 @@
-"""What the rest of the package asks of a model."""
+"""What the rest of the package asks of a model. The paper's model and the default ensemble both meet it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.atlas.covariates.effects import Effects
+from atlas_spark.atlas.factorization.descent import Objective
 from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.series import Series
@@ -14,12 +18,17 @@ PARTS = ("level", "season_and_trend", "price_and_promotion", "recent_correction"
 
 @dataclass(frozen=True)
 class ForecastCells:
-    """Pairs of one block's stores to forecast, ordered as series are. Every with_state series is among them."""
+    """The pairs of one block to forecast, in the order of series. Every series with a state is among them."""
 
     stores: IntArray  # (pairs,)
     products: IntArray  # (pairs,)
-    rows: IntArray  # (pairs,) the pair's place among the block's series, tile after tile; -1 if it has no history
+    rows: IntArray  # (pairs,) the pair's row in the block's state; -1 if it has no history
     covariates: FloatArray  # (covariates, pairs, horizon) float32, already bounded; NaN where there is no plan
+
+    @classmethod
+    def of(cls, ahead: Series) -> "ForecastCells":
+        """The cells of held-out periods, for just the series that have a state."""
+        return cls(ahead.stores, ahead.products, np.arange(len(ahead)), ahead.covariates)
 
 
 @dataclass(frozen=True)
@@ -29,27 +38,28 @@ class Estimate:
 
 
 class Model(Protocol):
-    """A frozen dataclass of arrays, numbers, text, tuples and other such dataclasses, so that it can be saved."""
+    """A fitted model. It is declared with `@stored`, and holds every constant that its forecasts need."""
 
-    def remember(self, block: Block) -> Any:
-        """What `forecast` needs of a block's history, as one such dataclass. The block may have no series."""
-
-    def forecast(self, state: Any, cells: ForecastCells, explain: bool) -> Estimate: ...
+    def forecast(self, state: Any, cells: ForecastCells, explain: bool) -> Estimate:
+        """Forecast one block's cells from its state, which `TrainedModel.state_of` made."""
 
 
 @dataclass(frozen=True)
 class HoldoutForecast:
-    """A forecast of the sample from an earlier origin, made without the periods after it."""
+    """A forecast of the driver's sample from an earlier origin, made without the periods after it."""
 
-    periods: int  # of history
-    forecast: FloatArray  # (sample series, up to horizon); NaN for pairs with no earlier row
+    origin: int  # periods of history
+    forecast: FloatArray  # (series with a row before the origin, up to horizon)
 
 
 @dataclass(frozen=True)
 class TrainedModel:
+    """All that training gives: the model, a way to summarise history for it, and the results of validation."""
+
     model: Model
+    state_of: Callable[[Block], Any]  # what the model needs of a block's history, as a stored class or None
     sample: Series
     holdouts: tuple[HoldoutForecast, ...]  # intervals are calibrated on their errors
-    hyperparameters: Any  # what validation chose, as a dataclass that knows no axis; a warm start gets it back
+    hyperparameters: Objective  # a warm start gets them back
     candidates: tuple[Candidate, ...] = ()
     effects: tuple[Effects, ...] = ()

@@ -1,4 +1,4 @@
-"""Forecasts of the sample's own last periods, from the periods before them."""
+"""Train the paper's model: search its hyperparameters on a holdout window of a sample, and then fit all of history."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray
 from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.covariates.regression import Regression, regress
 from atlas_spark.atlas.factorization.descent import Coupling, Objective, descend
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.search import Candidate, first_objective, search_hyperparameters
-from atlas_spark.atlas.interface import ForecastCells, HoldoutForecast, Model, TrainedModel
+from atlas_spark.atlas.interface import ForecastCells, HoldoutForecast, TrainedModel
 from atlas_spark.atlas.paper_model import PaperModel, with_group_means
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
 from atlas_spark.atlas.training_context import TrainingContext
@@ -21,43 +20,29 @@ from atlas_spark.panel.sampling import as_series, sample
 from atlas_spark.panel.series import Series
 from atlas_spark.settings import ModelSettings
 
-FEWEST_PERIODS = 2  # to fit on
+_COUPLINGS = (0.01, 0.1, 1.0)
+_HOLDOUTS = 3  # the latest serves the search, and all of them calibrate the intervals
+_FEWEST_PERIODS = 2  # before a holdout's origin
+
+_Factorize = Callable[[str, Panel, Objective, Factors | None, Coupling | None], Factors]
 
 
 @dataclass(frozen=True)
 class HoldoutWindow:
+    """The sample's periods before an origin, and those that followed for the series that had begun."""
+
     history: Panel
-    sample: Series  # all its periods
+    ahead: Series
 
-    def holdout(self, model: Model, horizon: int) -> HoldoutForecast:
-        periods = self.history.axes.calendar.periods
-        known = np.flatnonzero(self.sample.seen[:, :periods].any(axis=1))
-        ahead = self.sample.take(known).between(periods, periods + horizon)
+    def forecast(self, model: PaperModel) -> HoldoutForecast:
         (block,) = self.history.blocks.collect()
-        cells = ForecastCells(ahead.stores, ahead.products, np.arange(len(ahead)), ahead.covariates)
-        forecast = np.full((len(self.sample), ahead.periods), np.nan, np.float32)
-        forecast[known] = model.forecast(model.remember(block), cells, explain=False).mean
-        return HoldoutForecast(periods, forecast)
+        estimate = model.forecast(model.state_of(block), ForecastCells.of(self.ahead), explain=False)
+        return HoldoutForecast(self.history.axes.calendar.periods, estimate.mean.astype(np.float32))
 
-    def error(self, holdout: HoldoutForecast) -> float:
-        """The root mean square."""
-        ahead = self.sample.between(holdout.periods, holdout.periods + holdout.forecast.shape[1])
-        errors: FloatArray = (np.maximum(holdout.forecast, 0) - ahead.sales)[ahead.seen & ~np.isnan(holdout.forecast)]
+    def rmse(self, model: PaperModel) -> float:
+        forecast = self.forecast(model).forecast
+        errors = (np.maximum(forecast, 0) - self.ahead.sales)[self.ahead.seen & ~np.isnan(forecast)]
         return float(np.sqrt(np.mean(errors.astype(np.float64) ** 2))) if errors.size else 0.0
-
-
-def windows(local: Panel, sample: Series, horizon: int, count: int) -> list[HoldoutWindow]:
-    """The latest first, back to back. A short history gets shorter and fewer of them."""
-    length = max(1, min(horizon, sample.periods // 4))
-    origins = [sample.periods - length * number for number in range(1, count + 1)]
-    has_rows = np.cumsum(local.stats.period_rows) > 0
-    return [HoldoutWindow(local.until(at), sample) for at in origins if at >= FEWEST_PERIODS and has_rows[at - 1]]
-
-
-COUPLINGS = (0.01, 0.1, 1.0)
-_HOLDOUTS = 3  # the latest tunes; all of them calibrate the intervals
-
-Factorize = Callable[[str, Panel, Objective, Factors | None, Coupling | None], Factors]
 
 
 @dataclass(frozen=True)
@@ -74,41 +59,54 @@ def train_paper_model(panel: Panel, training: TrainingContext) -> TrainedModel:
     with progress.stage("Validate"):
         local = sample(panel, settings.seed)
         series = as_series(local)
-        held_out = windows(local, series, settings.horizon, _HOLDOUTS if training.wants_holdouts else 1)
-        objective, start, candidates = _choose(panel, held_out[0] if held_out else None, training)
+        held_out = _holdout_windows(local, series, settings.horizon, _HOLDOUTS if training.wants_holdouts else 1)
+        objective, start, candidates = _search(panel, held_out[0] if held_out else None, training)
         # Only the latest window may start from the tuned factors, which have seen the others' futures.
         holdouts = tuple(
-            window.holdout(_holdout_fit(window, objective, None if number else start, training), settings.horizon)
+            window.forecast(_holdout_fit(window, objective, None if number else start, training))
             for number, window in enumerate(held_out)
             if training.wants_holdouts
         )
-    with _prepared(panel) as prepared:
-        model = _fit(prepared, objective, start, settings, training.factorize)
+    with _residualized(panel) as residualized:
+        model = _fit(residualized, objective, start, settings, training.factorize)
     progress.warn(*model.forecaster.notes)
-    return TrainedModel(model, series, holdouts, objective, candidates, prepared.effects)
+    return TrainedModel(model, model.state_of, series, holdouts, objective, candidates, residualized.effects)
 
 
-def _choose(
+def _holdout_windows(local: Panel, series: Series, horizon: int, count: int) -> list[HoldoutWindow]:
+    """Back-to-back windows at the end of the sample, the latest first. A short history gets shorter and fewer."""
+    length, has_rows = max(1, min(horizon, series.periods // 4)), np.cumsum(local.stats.period_rows) > 0
+    return [
+        HoldoutWindow(local.until(at), series.between(at, at + horizon).take(np.any(series.seen[:, :at], axis=1)))
+        for at in range(series.periods - length, _FEWEST_PERIODS - 1, -length)[:count]
+        if has_rows[at - 1]
+    ]
+
+
+def _search(
     panel: Panel, window: HoldoutWindow | None, training: TrainingContext
 ) -> tuple[Objective, Factors | None, tuple[Candidate, ...]]:
+    """Return the best objective, its factors and all candidates. A warm start keeps its earlier objective."""
     settings = training.settings
-    coupling = (settings.coupling or COUPLINGS[0]) if settings.end_to_end else 0.0
-    if isinstance(training.earlier_hyperparameters, Objective):
+    coupling = (settings.coupling or _COUPLINGS[0]) if settings.end_to_end else 0.0
+    if training.earlier_hyperparameters:
         return training.earlier_hyperparameters, None, ()
     if window is None:
         training.progress.warn("The history is too short to validate on, so plain settings were used.")
         return replace(first_objective(settings, panel), coupling=coupling), None, ()
-    with _prepared(window.history) as prepared:
+    with _residualized(window.history) as residualized:
 
         def evaluate(objective: Objective, start: Factors | None) -> tuple[float, Factors]:
-            model = _fit(prepared, objective, start, settings, _quietly(training))
-            error = window.error(window.holdout(model, settings.horizon))
+            model = _fit(residualized, objective, start, settings, _quietly(training))
+            error = window.rmse(model)
             training.progress.detail(f"{objective}: RMSE {error:.5g}")
             return error, model.factors
 
         best, factors, candidates = search_hyperparameters(settings, panel, evaluate)
         if settings.end_to_end:
-            objectives = [replace(best.objective, coupling=c) for c in ([coupling] if settings.coupling else COUPLINGS)]
+            objectives = [
+                replace(best.objective, coupling=c) for c in ([coupling] if settings.coupling else _COUPLINGS)
+            ]
             coupled = [Candidate(objective, evaluate(objective, factors)[0]) for objective in objectives]
             best, candidates = min(coupled, key=lambda candidate: candidate.error), (*candidates, *coupled)
     return best.objective, factors, candidates
@@ -117,14 +115,18 @@ def _choose(
 def _holdout_fit(
     window: HoldoutWindow, objective: Objective, start: Factors | None, training: TrainingContext
 ) -> PaperModel:
-    with _prepared(window.history) as prepared:
-        return _fit(prepared, objective, start, training.settings, _quietly(training))
+    with _residualized(window.history) as residualized:
+        return _fit(residualized, objective, start, training.settings, _quietly(training))
 
 
 def _fit(
-    prepared: Residualized, objective: Objective, start: Factors | None, settings: ModelSettings, factorize: Factorize
+    residualized: Residualized,
+    objective: Objective,
+    start: Factors | None,
+    settings: ModelSettings,
+    factorize: _Factorize,
 ) -> PaperModel:
-    panel = prepared.panel
+    panel = residualized.panel
     axes, stats = panel.axes, panel.stats
     factors = factorize("sales", panel, objective, start, None)
     future_weeks, forecaster = extend(panel, factors.weeks, settings)
@@ -137,17 +139,18 @@ def _fit(
         stores=with_group_means(factors.stores, stats.store_rows > 0, axes.stores.groups),
         products=with_group_means(factors.products, stats.product_rows > 0, axes.products.groups),
     )
-    return PaperModel(factors, future_weeks, forecaster, prepared.regression)
+    return PaperModel(factors, future_weeks, forecaster, residualized.regression)
 
 
-def _quietly(training: TrainingContext) -> Factorize:
+def _quietly(training: TrainingContext) -> _Factorize:
+    """_Factorize without the progress, checkpoints and record of a final fit."""
     return lambda _, panel, objective, start, coupling: (
         descend(panel, objective, training.schedule, start, coupling=coupling).factors
     )
 
 
 @contextmanager
-def _prepared(panel: Panel) -> Iterator[Residualized]:
+def _residualized(panel: Panel) -> Iterator[Residualized]:
     if not panel.axes.covariates:
         yield Residualized(panel)
         return

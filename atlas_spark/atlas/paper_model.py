@@ -1,4 +1,4 @@
-"""The fitted model, and its forecasts."""
+"""The paper's model as it is saved, and its forecasts: the factors multiplied out, plus the covariates' effect."""
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from atlas_spark.tags import stored
 
 @stored("paper_state")
 class PaperState:
+    """What the covariates' effect needs to know of each series' history."""
+
     usual: FloatArray  # (covariates, series)
     peak: FloatArray  # (series,) the largest sale, which bounds the covariates' effect
 
@@ -25,7 +27,7 @@ class PaperModel:
     forecaster: Forecaster
     regression: Regression | None
 
-    def remember(self, block: Block) -> PaperState | None:
+    def state_of(self, block: Block) -> PaperState | None:
         if self.regression is None:
             return None
         usual: list[FloatArray] = [np.zeros((len(self.regression.centring.mean), 0))]
@@ -53,7 +55,7 @@ class PaperModel:
 
 
 def with_group_means(factors: FloatArray, has_rows: BoolArray, groups: IntArray) -> FloatArray:
-    """Give members without sales the mean factor of their group, or else of all."""
+    """The paper's model's cold start: a store or product without sales gets the mean factor of its group, or of all."""
     sums = np.zeros((groups.max() + 2, factors.shape[1]))  # the last row is for group -1
     np.add.at(sums, groups[has_rows], factors[has_rows])
     counts = np.bincount(groups[has_rows] % len(sums), minlength=len(sums))[:, None]

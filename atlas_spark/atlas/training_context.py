@@ -1,7 +1,7 @@
-"""What a model is given to train with."""
+"""What either model is trained with: the settings, the progress log, checkpoints and a warm start."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 from atlas_spark.atlas.factorization.descent import Coupling, Factorization, Objective, SweepSchedule, descend
 from atlas_spark.atlas.factorization.factors import Factors
@@ -18,11 +18,13 @@ class Checkpoints(Protocol):
     def load(self, name: str) -> Factors | None: ...
 
     def offer(self, name: str, factors: Factors) -> None:
-        """Keep them if enough time has passed."""
+        """Save the factors if enough time has passed since the last checkpoint."""
 
 
 @stored("named_fit")
 class NamedFit:
+    """The record of one final factorization."""
+
     name: str
     objective: Objective
     factorization: Factorization
@@ -30,11 +32,14 @@ class NamedFit:
 
 @dataclass
 class TrainingContext:
+    """The inputs to one split's training. It also collects the final factorizations and the rivals."""
+
     settings: ModelSettings
     progress: ProgressLog
     checkpoints: Checkpoints | None = None
     earlier_factors: dict[str, Factors] = field(default_factory=dict)  # by name, moved to this panel's axes
-    earlier_hyperparameters: Any = None  # `TrainedModel.hyperparameters` of a recent run with the same settings
+    earlier_hyperparameters: Objective | None = None  # of a recent run with the same settings
+    hyperparameters_age: int = 0  # periods since a search chose those
     wants_rivals: bool = True
     wants_holdouts: bool = True  # for intervals
     fits: list[NamedFit] = field(default_factory=list)
@@ -52,9 +57,9 @@ class TrainingContext:
         start: Factors | None = None,
         coupling: Coupling | None = None,
     ) -> Factors:
-        """A final fit to a whole panel: shown, recorded, resumed after a fault and warm-started by its name.
+        """Run a final factorization of a whole panel. It is logged, recorded, resumed and warm-started by its name.
 
-        The first one's residuals also tell which stores are rivals. Trial fits call `descend` themselves.
+        The first one's residuals also tell which stores are rivals. Validation calls `descend` directly.
         """
         resumed = self.checkpoints.load(name) if self.checkpoints else None
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 from atlas_spark.engines.blocks import Blocks, T
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.engines.session import QUICK_START, get_session
+from atlas_spark.progress import log
 from atlas_spark.settings import RunSettings
 
 if TYPE_CHECKING:
@@ -72,4 +73,7 @@ class Runtime:
     def close(self) -> None:
         """Free every cache and scratch table. The session stays."""
         if "engine" in self.__dict__:
-            self.engine.close()
+            try:
+                self.engine.close()
+            except Exception:  # such as from a lost session; it must not hide the error that ended the run
+                log.debug("Caches could not be freed.", exc_info=True)

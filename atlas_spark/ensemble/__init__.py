@@ -1,1 +1,16 @@
-"""The default model."""
+"""The default model: an ensemble of simple forecasts, combined with weights that rolling-origin validation learns.
+
+`fit.py` reads from top to bottom as the whole training, and `model.py` as the whole forecast. In between:
+
+    components/           what all series share: promotion and calendar effects, sizes, factors, seasonal indices
+    series_history.py     one series' levels, measured with those components taken out
+    members/              the simple forecasts, each a level times a season times the lifts
+    series_state.py       what is saved of each series, so that it can be forecast without its history
+    cross_validation.py   the members' forecasts of a sample from many earlier origins
+    combination.py        the members' weights, learnt from those forecasts
+    corrector.py          neural networks that correct the combined forecast
+    cold_start.py         pairs, products and stores without sales
+
+`tuning.py` holds the constants of them all. Inside this package, sales are in units of the sample's mean sale. The
+docs and `--skip-layers` call the parts that can be switched off layers, and the weighted combination the blend.
+"""

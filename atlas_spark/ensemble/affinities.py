@@ -1,8 +1,8 @@
-"""Which stores favour which products, for pairs that never sold.
+"""Which stores favour which products, for the cold start of pairs that never sold.
 
-The pairs' levels, relative to their sizes, are factorized by variational Bayes, which sets its own shrinkage: where
-stores differ in nothing but size, the factors die away. The backbone alone was erratic at this, because it spends
-its rank on the largest products' movements.
+The pairs' log levels, relative to their sizes, are factorized by variational Bayes, which sets its own shrinkage:
+where stores differ in nothing but size, the factors die away. The residual factorization alone is erratic at this,
+because it spends its rank on the largest products' movements.
 """
 
 from collections.abc import Iterator
@@ -11,22 +11,18 @@ from functools import partial
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.arrays import FloatArray, IntArray, ratio
 from atlas_spark.engines.blocks import Blocks
-from atlas_spark.ensemble.lifts import exposure
-from atlas_spark.ensemble.lookalikes import Lookalikes
-from atlas_spark.ensemble.shrinkage import Evidence
-from atlas_spark.ensemble.sizes import Sizes
-from atlas_spark.ensemble.sums import Adder, Keyed, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.components.decomposition import EnsembleConfig, LiftedPanel
+from atlas_spark.ensemble.components.lifts import exposure
+from atlas_spark.ensemble.components.sizes import Sizes
+from atlas_spark.ensemble.shrinkage import NormalEquations
+from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
 from atlas_spark.linear import apply
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.panel import Panel
 from atlas_spark.tags import stored
-
-_RANK = 8
-_ROUNDS = 6
-_OFFSET = 0.2  # added before the logarithm, so that a pair of zeros is no outlier
-_HALF_WEIGHT_ROWS = 3
 
 
 @stored("affinities")
@@ -34,16 +30,20 @@ class Affinities:
     stores: FloatArray  # (stores, rank)
     products: FloatArray  # (products, rank)
     means: FloatArray  # (products,)
+    offset: float = tuning.AFFINITY_OFFSET
+    bounds: tuple[float, float] = tuning.AFFINITY_BOUNDS
 
     def of(self, stores: IntArray, products: IntArray) -> FloatArray:
-        """(pairs,) about one."""
+        """Each pair's level over store size times product size, which is about one."""
         logs = self.means[products] + np.sum(self.stores[stores] * self.products[products], axis=1)
-        affinities: FloatArray = np.clip(np.exp(logs) - _OFFSET, 0.01, 20).astype(np.float32)
+        affinities: FloatArray = np.clip(np.exp(logs) - self.offset, *self.bounds).astype(np.float32)
         return affinities
 
 
 @dataclass(frozen=True)
 class _Pairs:
+    """The observations: a tile's pairs with their log relative levels."""
+
     stores: IntArray
     products: IntArray
     logs: FloatArray
@@ -51,55 +51,48 @@ class _Pairs:
 
 
 @dataclass(frozen=True)
-class _Belief:
-    """About one axis' factors."""
+class _Posterior:
+    """The approximate posterior of the stores' factors, or of the products'."""
 
-    means: FloatArray  # (members, rank)
-    squares: FloatArray  # (members, rank, rank) expected outer products
+    means: FloatArray  # (ids, rank)
+    squares: FloatArray  # (ids, rank, rank) expected outer products
 
     @classmethod
-    def given(cls, evidence: Evidence, noise: float, prior_variance: float) -> "_Belief":
-        covariances = np.linalg.inv(evidence.grams / noise + np.eye(_RANK) / prior_variance)
-        means = apply(covariances, evidence.moments / noise)
+    def given(cls, equations: NormalEquations, noise: float, prior_variance: float) -> "_Posterior":
+        covariances = np.linalg.inv(equations.grams / noise + np.eye(tuning.AFFINITY_RANK) / prior_variance)
+        means = apply(covariances, equations.moments / noise)
         return cls(means, covariances + means[:, :, None] * means[:, None, :])
 
 
-def fit_affinities(
-    panel: Panel,
-    lifted: Blocks[Block],
-    sizes: Sizes,
-    recency: FloatArray,
-    lookalikes: tuple[Lookalikes, Lookalikes],
-    seed: int,
-) -> Affinities:
-    pairs = lifted.map(partial(_pairs, sizes, recency)).cache()
+def fit_affinities(lifted: LiftedPanel, config: EnsembleConfig) -> Affinities:
+    """Factorize the pairs' levels. Stores and products without sales get factors from their attributes."""
+    recency, stats = lifted.lifts.grid.recency["long_run"], lifted.panel.stats
+    pairs = lifted.blocks.map(partial(_pairs, lifted.factorization.sizes, recency)).cache()
     try:
-        found = _factorize(panel, pairs, seed)
+        found = _factorize(lifted.panel, pairs, config.settings.seed)
     finally:
         pairs.release()
-    return replace(
-        found,
-        stores=lookalikes[0].completed(found.stores, panel.stats.store_rows > 0),
-        products=lookalikes[1].completed(found.products, panel.stats.product_rows > 0),
-    )
+    stores = config.attributes["stores"].impute(found.stores, stats.store_rows > 0)
+    products = config.attributes["products"].impute(found.products, stats.product_rows > 0)
+    return replace(found, stores=stores, products=products)
 
 
 def _factorize(panel: Panel, pairs: Blocks[list[_Pairs]], seed: int) -> Affinities:
-    by_store, by_product, count = Adder.by_store(panel), Adder.by_product(panel), panel.stats.series
-    weights, sums, squares = by_product.total(pairs, _moments, 3).T
-    means = ratio(sums, weights, np.log1p(_OFFSET))
+    rank, count, width = tuning.AFFINITY_RANK, panel.stats.series, NormalEquations.width(tuning.AFFINITY_RANK)
+    weights, sums, squares = sum_by_product(panel, pairs, _moments, 3).T
+    means = ratio(sums, weights, np.log1p(tuning.AFFINITY_OFFSET))
     scatter = max(float(np.sum(squares - 2 * means * sums + means**2 * weights)), 1e-9)
-    noise, spread = scatter / count / 2, scatter / max(weights.sum(), 1e-9) / _RANK
-    start = np.sqrt(12 * spread) * (panel.axes.stores.noise(_RANK, seed) - 0.5)
-    stores = products = _Belief(start, start[:, :, None] * start[:, None, :])
-    for _ in range(_ROUNDS):
-        sums = by_product.total(pairs, partial(_evidence, means, stores, False), Evidence.width(_RANK))
-        products = _Belief.given(Evidence.unpacked(sums, _RANK), noise, 1.0)
-        sums = by_store.total(pairs, partial(_evidence, means, products, True), Evidence.width(_RANK))
-        evidence = Evidence.unpacked(sums, _RANK)
-        stores = _Belief.given(evidence, noise, spread)
+    noise, spread = scatter / count / 2, scatter / max(weights.sum(), 1e-9) / rank
+    start = np.sqrt(12 * spread) * (panel.axes.stores.noise(rank, seed) - 0.5)
+    stores = products = _Posterior(start, start[:, :, None] * start[:, None, :])
+    for _ in range(tuning.AFFINITY_ROUNDS):
+        sums = sum_by_product(panel, pairs, partial(_equations, means, stores, False), width)
+        products = _Posterior.given(NormalEquations.unpacked(sums, rank), noise, 1.0)
+        sums = sum_by_store(panel, pairs, partial(_equations, means, products, True), width)
+        equations = NormalEquations.unpacked(sums, rank)
+        stores = _Posterior.given(equations, noise, spread)
         spread = float(np.einsum("mkk->mk", stores.squares[panel.stats.store_rows > 0]).mean())
-        left = scatter - 2 * np.sum(stores.means * evidence.moments) + np.sum(stores.squares * evidence.grams)
+        left = scatter - 2 * np.sum(stores.means * equations.moments) + np.sum(stores.squares * equations.grams)
         noise = max(float(left), 1e-3 * scatter) / count
     return Affinities(stores.means, products.means, means)
 
@@ -109,8 +102,8 @@ def _pairs(sizes: Sizes, recency: FloatArray, block: Block) -> list[_Pairs]:
     for series in block:
         size, rows = sizes.of(series.stores, series.products), series.seen.sum(axis=1)
         relative = ratio(series.sales @ recency, exposure(series) @ recency * size, 1).astype(np.float64)
-        weights = size**0.25 * rows / (rows + _HALF_WEIGHT_ROWS)
-        found.append(_Pairs(series.stores, series.products, np.log(relative + _OFFSET), weights))
+        weights = size**tuning.AFFINITY_SIZE_POWER * rows / (rows + tuning.AFFINITY_HALF_ROWS)
+        found.append(_Pairs(series.stores, series.products, np.log(relative + tuning.AFFINITY_OFFSET), weights))
     return found
 
 
@@ -119,8 +112,8 @@ def _moments(tiles: list[_Pairs]) -> Iterator[Keyed]:
         yield pairs.products, pairs.weights[:, None] * pairs.logs[:, None] ** np.arange(3)
 
 
-def _evidence(means: FloatArray, other: _Belief, of_stores: bool, tiles: list[_Pairs]) -> Iterator[Keyed]:
+def _equations(means: FloatArray, other: _Posterior, of_stores: bool, tiles: list[_Pairs]) -> Iterator[Keyed]:
     for pairs in tiles:
         own, others = (pairs.stores, pairs.products) if of_stores else (pairs.products, pairs.stores)
         moments = other.means[others] * (pairs.logs - means[pairs.products])[:, None]
-        yield own, Evidence(other.squares[others], moments, np.ones(len(own))).packed() * pairs.weights[:, None]
+        yield own, NormalEquations(other.squares[others], moments, np.ones(len(own))).packed() * pairs.weights[:, None]

@@ -1,78 +1,89 @@
-"""Learns what a fixed blend cannot: when to believe which level, how stock-outs end, how promotions combine."""
+"""Neural networks that predict the blend's error in each cell.
+
+They learn what fixed weights cannot: when to believe which level, how a stock-out ends, and how promotions combine.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray
-from atlas_spark.ensemble.candidates import Outlook
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.members.member import FutureEffects
 from atlas_spark.ensemble.network import Network, fit_network
+from atlas_spark.ensemble.series_state import SeriesState
 from atlas_spark.tags import stored
-
-FEWEST_CELLS = 1500
-UNTESTED_SHARE = 0.5
-_SIZE_POWER = 1.2  # at 2 the loss would be squared error in sales, which the largest series alone would steer
-_LARGEST_CORRECTION = 3.0  # in a cell's units
 
 
 @dataclass(frozen=True)
-class Cases:
-    """Cells as the corrector sees them."""
+class CellFeatures:
+    """What the corrector knows of some cells. Every array is (cells,)."""
 
-    candidates: FloatArray  # (cells, CANDIDATES)
-    context: FloatArray  # (cells, n)
-    scale: FloatArray  # (cells,)
+    forecasts: dict[str, FloatArray]  # by member
+    context: dict[str, FloatArray]  # the series' features, the plan, the effects and the horizon
+    scale: FloatArray
 
     @classmethod
-    def of(cls, outlook: Outlook, candidates: FloatArray, chosen: BoolArray) -> "Cases":
-        """The chosen (series, horizon) cells, row by row."""
+    def of(
+        cls, state: SeriesState, future: FutureEffects, forecasts: dict[str, FloatArray], chosen: BoolArray
+    ) -> "CellFeatures":
+        """Describe the chosen (series, horizon) cells, row by row."""
         series, steps = np.nonzero(chosen)
-        lifts = np.column_stack([lift[chosen] for lift in (outlook.promotion, outlook.rhythm, outlook.season)])
-        context = [
-            np.arcsinh(outlook.memory.habits)[series],
-            np.arcsinh(outlook.terms[series, :, steps]),
-            np.log(lifts),
-            np.log1p(steps),
-        ]
-        return cls(candidates[:, chosen].T, np.column_stack(context).astype(np.float32), outlook.scale[series, 0])
+        effects = {"promotion": future.promotion, "calendar": future.calendar, "season": future.season}
+        context = {
+            **{name: np.arcsinh(values)[series] for name, values in state.features.items()},
+            **{f"term_{name}": np.arcsinh(values[chosen]) for name, values in future.terms.items()},
+            **{f"effect_{name}": np.log(values[chosen]) for name, values in effects.items()},
+            "horizon": np.log1p(steps).astype(np.float32),
+        }
+        return cls({name: values[chosen] for name, values in forecasts.items()}, context, state.scale[series])
 
-    def inputs(self, blended: FloatArray) -> FloatArray:
-        floor = 0.1 * self.scale[:, None]
-        base = blended[:, None] + floor
-        return np.hstack([np.log((self.candidates + floor) / base), np.log(base / floor), self.context])
+    def inputs(self, blend: FloatArray, ratio_floor: float) -> dict[str, FloatArray]:
+        """All that a network can take, by name. Forecasts enter as log ratios to the blend, so they have no unit."""
+        floor = ratio_floor * self.scale
+        base = blend + floor
+        ratios = {f"member_{name}": np.log((forecast + floor) / base) for name, forecast in self.forecasts.items()}
+        return {**ratios, "blend": np.log(base / floor), **self.context}
 
-    def units(self, blended: FloatArray) -> FloatArray:
-        """A cell's errors grow with its forecast, and do not vanish with it."""
-        return (blended + self.scale) / 2
+    def error_size(self, blend: FloatArray) -> FloatArray:
+        """The expected size of each cell's error. It grows with the forecast, and does not vanish with it."""
+        return (blend + self.scale) / 2
 
 
 @stored("corrector")
 class Corrector:
+    inputs: tuple[str, ...]  # the names of the networks' inputs, in order
     networks: tuple[Network, ...]  # alike but for their seeds, and averaged
     known_range: FloatArray  # (2, inputs) the lowest and the highest that they learnt from
+    share: float = tuning.UNTESTED_SHARE  # of the correction that a forecast takes
+    ratio_floor: float = tuning.RATIO_FLOOR
+    largest: float = tuning.LARGEST_CORRECTION
 
-    def correction(self, cases: Cases, blended: FloatArray) -> FloatArray:
-        """(cells,) to be added to the blend."""
-        inputs = cases.inputs(blended)
+    def correction(self, cells: CellFeatures, blend: FloatArray) -> FloatArray:
+        """The predicted error of the blend in each cell. Adding it never takes a forecast below zero."""
+        named = cells.inputs(blend, self.ratio_floor)
+        inputs = np.array([named[name] for name in self.inputs]).T
         mean: FloatArray = np.mean([network.predict(inputs) for network in self.networks], axis=0)
         # The networks know nothing of a cell unlike all that they saw, such as the first Christmas to be forecast.
-        strangeness = np.abs(inputs - np.clip(inputs, *self.known_range)) @ (1 / self.networks[0].spreads)
-        mean /= 1 + strangeness
-        bounded: FloatArray = mean.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION) * cases.units(blended)
-        return np.maximum(bounded, -blended, out=bounded)
+        mean /= 1 + np.abs(inputs - np.clip(inputs, *self.known_range)) @ (1 / self.networks[0].spreads)
+        return np.maximum(mean.clip(-self.largest, self.largest) * cells.error_size(blend), -blend, out=mean)
 
 
-def fit_corrector(cases: Cases, blended: FloatArray, sales: FloatArray, weights: FloatArray, seeds: range) -> Corrector:
-    inputs, units = cases.inputs(blended), cases.units(blended)
-    targets, weights = (sales - blended) / units, weights * units**_SIZE_POWER
+def fit_corrector(
+    cells: CellFeatures, blend: FloatArray, sales: FloatArray, weights: FloatArray, seeds: range
+) -> Corrector:
+    """Train one network for each seed on the blend's errors."""
+    named, sizes = cells.inputs(blend, tuning.RATIO_FLOOR), cells.error_size(blend)
+    inputs = np.column_stack(list(named.values()))
+    targets, weights = (sales - blend) / sizes, weights * sizes**tuning.SIZE_POWER
     networks = tuple(fit_network(inputs, targets, weights, seed) for seed in seeds)
-    return Corrector(networks, np.stack([inputs.min(axis=0), inputs.max(axis=0)]))
+    return Corrector(tuple(named), networks, np.stack([inputs.min(axis=0), inputs.max(axis=0)]))
 
 
 def earned_share(corrections: FloatArray, errors: FloatArray, weights: FloatArray) -> float:
-    """How much of the correction to apply, given what it did to the blend's errors on periods it never saw."""
+    """The share of the correction to apply, given how it matched the blend's errors in periods that it never saw."""
     squares = float(np.sum(weights * corrections.astype(np.float64) ** 2))
     if not squares:
-        return UNTESTED_SHARE
+        return tuning.UNTESTED_SHARE
     best = float(np.sum(weights * corrections.astype(np.float64) * errors)) / squares
-    return float(np.clip(min(3 * best, (best + UNTESTED_SHARE) / 2), 0, 1))
+    return float(np.clip(min(tuning.SHARE_RAMP * best, (best + tuning.UNTESTED_SHARE) / 2), 0, 1))

@@ -1,7 +1,7 @@
-"""Own-price and cross-price elasticities of each product.
+"""Own-price and cross-price elasticities of each product, for the `effects` table. No forecast uses them.
 
 They come from the promotions' Poisson regression without its shrinkage and its levelling off, which help a forecast
-and bias an estimate. The cross-price elasticity answers to the sales-weighted price of the other products on the
+and bias an estimate. The cross-price elasticity is that to the sales-weighted price of the other products on the
 shelf. Stores run the same promotions in the same weeks, so standard errors are clustered by period.
 """
 
@@ -10,47 +10,45 @@ from functools import partial
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray
+from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.atlas.covariates.effects import Effects, Kind
-from atlas_spark.ensemble.lifts import Lifts, Tiles
-from atlas_spark.ensemble.promotions import BASELINE_WEEKS, pull
-from atlas_spark.ensemble.sums import Adder, Keyed, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.components.lifts import Lifts
+from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.linear import apply
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.panel import Panel
 
-_NEWTON_STEPS = 2
-_LEAST_VARIATION = 1e-4  # of a product's price, as a share of the usual variance, for it to be reported
+_TERMS: dict[Kind, str] = {"own_elasticity": "own", "cross_elasticity": "shelf"}
 
 
 def elasticities(panel: Panel, lifts: Lifts, price_col: str | None) -> tuple[Effects, ...]:
-    scales, periods = lifts.scales, lifts.timeline.periods
-    names = [panel.axes.covariates[column].name for column in scales.columns]
-    prices = [place for place, name in enumerate(names) if scales.logged[place] and _is_price(name, price_col)]
+    design, periods = lifts.promotions, lifts.grid.periods
+    names = [panel.axes.covariates[column].name for column in design.columns]
+    prices = [place for place, name in enumerate(names) if design.logged[place] and _is_price(name, price_col)]
     if not prices:
         return ()
-    count, coefficients = scales.terms, lifts.products.promotions
-    for _ in range(_NEWTON_STEPS):
-        sums = Adder.by_product(panel).total(
-            panel.blocks, partial(_sums, lifts, coefficients), count * count + (count + 1) * periods
+    count, coefficients = len(design.terms), lifts.products.promotion
+    for _ in range(tuning.ELASTICITY_NEWTON_STEPS):
+        sums = sum_by_product(
+            panel, panel.blocks, partial(_sums, lifts, coefficients), count**2 + (count + 1) * periods
         )
-        grams, by_period = sums[:, : count * count].reshape(-1, count, count), sums[:, count * count :]
+        grams, by_period = sums[:, : count**2].reshape(-1, count, count), sums[:, count**2 :]
         sales, scores = by_period[:, :periods], by_period[:, periods:].reshape(-1, count, periods)
-        least = _LEAST_VARIATION * sales.sum(axis=1) + 1e-12
-        breads = np.linalg.inv(grams + least[:, None, None] * np.eye(count) / 10)
-        coefficients = coefficients + apply(breads, scores.sum(axis=2)).clip(-1, 1).astype(np.float32)
+        least = tuning.LEAST_PRICE_VARIATION * sales.sum(axis=1) + 1e-12
+        inverses = np.linalg.inv(grams + least[:, None, None] * np.eye(count) / 10)
+        coefficients = coefficients + apply(inverses, scores.sum(axis=2)).clip(-1, 1).astype(np.float32)
     clusters = np.count_nonzero(sales, axis=1)
     freedom = np.maximum(clusters - count - 1, 1)
-    errors = np.sqrt(np.sum((breads @ scores) ** 2, axis=2) * (clusters / freedom)[:, None])
+    errors = np.sqrt(np.sum((inverses @ scores) ** 2, axis=2) * (clusters / freedom)[:, None])
     found = []
     for place in prices:
-        kinds: dict[Kind, int] = {"own_elasticity": place}
-        if place < scales.full:
-            kinds["cross_elasticity"] = len(scales) + place
-        for kind, term in kinds.items():
-            products = np.flatnonzero((grams[:, term, term] > least) & (clusters > count + 1))
-            estimates, spreads = (values[products, term] / scales.spreads[place] for values in (coefficients, errors))
-            found.append(Effects(names[place], kind, products, estimates, spreads, freedom[products]))
+        for kind, prefix in _TERMS.items():
+            if (name := f"{prefix}_{design.columns[place]}") in design.terms:
+                term = design.terms.index(name)
+                products = np.flatnonzero((grams[:, term, term] > least) & (clusters > count + 1))
+                values = (each[products, term] / design.spreads[place] for each in (coefficients, errors))
+                found.append(Effects(names[place], kind, products, next(values), next(values), freedom[products]))
     return tuple(found)
 
 
@@ -59,13 +57,16 @@ def _is_price(name: str, price_col: str | None) -> bool:
 
 
 def _sums(lifts: Lifts, coefficients: FloatArray, block: Block) -> Iterator[Keyed]:
-    """For each series, the information matrix; then its sales and each term's score, period by period."""
-    nearby = lifts.timeline.nearby(BASELINE_WEEKS)
-    for series, terms in Tiles.of(lifts, block):
-        expected = lifts.expected(series, np.exp(pull(terms, coefficients[series.products])))
+    """For each series: the information matrix, and then its sales and each term's score, period by period."""
+    kernel = lifts.grid.kernel(tuning.BASELINE_WEEKS)
+    for tile in lifts.inputs(block):
+        series, terms = tile.series, tile.terms()
+        expected = lifts.expected(
+            series, np.exp(lifts.promotions.linear_predictor(terms, coefficients[series.products]))
+        )
         by_term = terms.transpose(1, 0, 2)
-        # The baseline takes up slow changes of a term, so only departures from them inform.
-        local = by_term - ((by_term * expected) @ nearby) * ratio(1, expected @ nearby)
-        grams = (local * expected).transpose(1, 0, 2) @ local.transpose(1, 2, 0)
-        scores = local * (series.sales - expected)
+        # The baseline takes up slow changes of a term, so only its quick changes tell of its effect.
+        quick = by_term - ((by_term * expected) @ kernel) * ratio(1, expected @ kernel)
+        grams = (quick * expected).transpose(1, 0, 2) @ quick.transpose(1, 2, 0)
+        scores = quick * (series.sales - expected)
         yield series.products, np.hstack([grams.reshape(len(series), -1), series.sales, *scores])

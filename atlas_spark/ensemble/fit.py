@@ -1,9 +1,9 @@
-"""Rehearse on a sample, weigh the layers by how they did, and fit all of history."""
+"""Train the default model: cross-validate on a sample, learn the weights from that, and then fit all of history."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from atlas_spark.arrays import FloatArray
-from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.covariates.regression import regress
 from atlas_spark.atlas.factorization.descent import Objective, descend
 from atlas_spark.atlas.factorization.factors import Factors
@@ -11,84 +11,77 @@ from atlas_spark.atlas.interface import TrainedModel
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
 from atlas_spark.atlas.temporal.forecaster import Forecaster
 from atlas_spark.atlas.training_context import TrainingContext
-from atlas_spark.ensemble.choice import choose
+from atlas_spark.ensemble import hyperparameters, tuning
+from atlas_spark.ensemble.cold_start import fit_cold_start
+from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel
+from atlas_spark.ensemble.cross_validation import cross_validate, fold_origins
 from atlas_spark.ensemble.elasticities import elasticities
-from atlas_spark.ensemble.layers import Layers, Recipe, fit_layers, groundwork
-from atlas_spark.ensemble.model import LayeredModel
-from atlas_spark.ensemble.newcomers import fit_newcomers
-from atlas_spark.ensemble.rehearsals import Schedule, rehearse
-from atlas_spark.ensemble.weighing import weigh
+from atlas_spark.ensemble.model import Ensemble
+from atlas_spark.ensemble.series_state import series_state
+from atlas_spark.ensemble.stacking import stack
 from atlas_spark.panel.panel import Panel
 from atlas_spark.panel.sampling import as_series, sample
 
-SAMPLE_CELLS = 1_500_000
-_FIRST_SWEEPS, _LATER_SWEEPS = 10, 3  # of a rehearsal, which goes on from the one before
-_COUPLING = 0.1
-
 
 def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
-    settings, progress = training.settings, training.progress
+    settings, progress, earlier = training.settings, training.progress, training.earlier_hyperparameters
     with progress.stage("Validate"):
-        local = sample(panel, settings.seed, SAMPLE_CELLS)
+        local = sample(panel, settings.seed, tuning.SAMPLE_CELLS)
         series = as_series(local)
-        recipe = Recipe.of(settings, panel.axes, series)
-        timeline = recipe.timeline(panel.axes.calendar)
-        earlier = training.earlier_hyperparameters
-        objective, candidates = (earlier, ()) if isinstance(earlier, Objective) else choose(local, recipe, progress)
-        factorizer, schedule, rehearsals = Factorizer(recipe, objective, training), Schedule.of(timeline, series), []
-        for rehearsal in rehearse(local, series, recipe, schedule, factorizer.rehearsal):
-            rehearsals.append(rehearsal)
-            progress.detail(f"origin {len(rehearsals)} of {len(schedule.origins)}")
-        weighed = weigh(rehearsals, recipe, timeline, len(series))
+        config = EnsembleConfig.of(settings, panel.axes, series)
+        objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, config, progress)
+        grid, factorizer, folds = config.grid(panel), _Factorizer(objective, training, config.extends_factors), []
+        origins = fold_origins(grid, series)
+        for fold in cross_validate(local, series, config, origins, factorizer.of_fold):
+            folds.append(fold)
+            progress.detail(f"origin {len(folds)} of {len(origins)}")
+        stacked = stack(folds, config, grid)
     with progress.stage("Fit the layers"):
-        with groundwork(panel, recipe) as ground:
-            layers = fit_layers(ground, recipe, factorizer.final)
-            newcomers = fit_newcomers(ground, layers, recipe)
-        effects = _effects(panel, layers, recipe)
-    if not rehearsals:
+        with lifted_panel(panel, config) as lifted:
+            components = fit_components(lifted, config, factorizer.final)
+            cold_start = fit_cold_start(lifted, components, config)
+        unweighted = Ensemble.unweighted(components, local)
+        effects = regress(panel)[1] if panel.axes.covariates else ()
+        effects += elasticities(panel, components.lifts, settings.price_col)
+    if not folds:
         progress.warn("The history is too short to validate on, so plain settings were used.")
-    elif not timeline.reaches_a_year and timeline.calendar.freq != "D":
+    elif not grid.reaches_a_year and grid.calendar.freq != "D":
         progress.warn("The history is shorter than a year, so the forecast has no yearly season.")
-    model = LayeredModel(layers, weighed.blend, weighed.corrector, weighed.corrector_share, newcomers)
-    return TrainedModel(model, series, weighed.trials, objective, candidates, effects)
+    model = replace(unweighted, weights=stacked.weights, corrector=stacked.corrector, cold_start=cold_start)
+    state_of = partial(series_state, components, model.members)
+    return TrainedModel(model, state_of, series, stacked.holdouts, objective, candidates, effects)
 
 
 @dataclass
-class Factorizer:
-    """Fits the backbone origin after origin, each time from the last factors."""
+class _Factorizer:
+    """Factorizes the residuals at one origin after another, each time starting from the factors of the last."""
 
-    recipe: Recipe
     objective: Objective
     training: TrainingContext
+    extends_factors: bool
     factors: Factors | None = None
     forecaster: Forecaster | None = None
 
-    def rehearsal(self, residuals: Panel) -> tuple[Factors, FloatArray | None]:
-        sweeps = _LATER_SWEEPS if self.factors else _FIRST_SWEEPS
+    def of_fold(self, residuals: Panel) -> tuple[Factors, FloatArray | None]:
+        sweeps = tuning.LATER_FOLD_SWEEPS if self.factors else tuning.FIRST_FOLD_SWEEPS
         schedule = replace(self.training.schedule, max_sweeps=sweeps)
         self.factors = descend(residuals, self.objective, schedule, self.factors).factors
-        return self.factors, self._extended(residuals, self.factors)
+        return self.factors, self._future_weeks(residuals, self.factors)
 
     def final(self, residuals: Panel) -> tuple[Factors, FloatArray | None]:
         settings = self.training.settings
         factors = self.training.factorize("residuals", residuals, self.objective, self.factors)
-        future_weeks = self._extended(residuals, factors)
+        future_weeks = self._future_weeks(residuals, factors)
         if settings.end_to_end and self.forecaster:
-            objective = replace(self.objective, coupling=settings.coupling or _COUPLING)
+            objective = replace(self.objective, coupling=settings.coupling or tuning.COUPLING)
             coupling = EndToEnd(residuals, settings, objective.coupling, self.forecaster)
             factors = self.training.factorize("end to end", residuals, objective, factors, coupling)
             weeks = with_gaps(factors.weeks, residuals.stats.period_rows > 0)
             future_weeks = coupling.forecaster.forecast(weeks, settings.horizon)
         return factors, future_weeks
 
-    def _extended(self, residuals: Panel, factors: Factors) -> FloatArray | None:
-        if not self.recipe.extends_factors:
+    def _future_weeks(self, residuals: Panel, factors: Factors) -> FloatArray | None:
+        if not self.extends_factors:
             return None
         future_weeks, self.forecaster = extend(residuals, factors.weeks, self.training.settings, self.forecaster)
         return future_weeks
-
-
-def _effects(panel: Panel, layers: Layers, recipe: Recipe) -> tuple[Effects, ...]:
-    if not panel.axes.covariates:
-        return ()
-    return regress(panel)[1] + elasticities(panel, layers.lifts, recipe.settings.price_col)

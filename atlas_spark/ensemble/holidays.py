@@ -1,7 +1,7 @@
-"""Which day of another year is like each day of this one.
+"""Holidays, and the year-ago alignment of days that follows them.
 
-Most days are like the same weekday 52 weeks away. Days around a holiday are like those around the same holiday, and
-the days that this displaces take the ordinary days that it leaves free.
+Most days are aligned with the same weekday 52 weeks away. Days around a holiday are aligned with those around the same
+holiday, and the days that this displaces take the ordinary days that it leaves free.
 """
 
 import re
@@ -13,10 +13,9 @@ import numpy as np
 from dateutil.easter import easter
 
 from atlas_spark.arrays import IntArray
+from atlas_spark.ensemble import tuning
 
 _DAYS_A_YEAR = 365.25
-_FURTHEST_MOVE = 60  # days, between one year and another
-_AROUND_CHRISTMAS, _AROUND_MOVING, _AROUND_OTHERS = (17, 9), (13, 6), (3, 3)  # days before and after
 
 
 @dataclass(frozen=True)
@@ -28,35 +27,35 @@ class Holiday:
 
 
 def holidays_around(days: IntArray, country: str | None) -> tuple[Holiday, ...]:
-    """The lesser ones first. Without a country they are Easter and Christmas."""
+    """The holidays of the years around these days, the lesser ones first. Without a country, Easter and Christmas."""
     first, last = (int(day / _DAYS_A_YEAR) + 1970 for day in (days[0], days[-1]))
     return _holidays(country, max(first - 1, 1), min(last + 1, 9999))
 
 
-def like_days(days: IntArray, years: int, holidays: tuple[Holiday, ...]) -> IntArray:
-    """For each day, its like that many years later, or earlier if negative."""
+def aligned_days(days: IntArray, years: int, holidays: tuple[Holiday, ...]) -> IntArray:
+    """For each day, the matching day that many years later, or earlier if `years` is negative."""
     usual_shift = 7 * round(_DAYS_A_YEAR * years / 7)
-    likes = days + usual_shift
+    aligned = days + usual_shift
     for holiday in holidays:
         for day in holiday.days:
             other = holiday.days[np.abs(holiday.days - day - usual_shift).argmin()]
             move = int(other - day - usual_shift)
-            if abs(move) > _FURTHEST_MOVE:
+            if abs(move) > tuning.FURTHEST_HOLIDAY_MOVE:
                 continue
             near = (days >= day - holiday.before) & (days <= day + holiday.after)
             if abs(move) > 3:
-                displaced = ~near & (likes >= other - holiday.before) & (likes <= other + holiday.after)
+                displaced = ~near & (aligned >= other - holiday.before) & (aligned <= other + holiday.after)
                 weeks = -(-max(abs(move), holiday.before + holiday.after + 1) // 7)
-                likes[displaced] -= np.sign(move) * 7 * weeks
-            likes[near] = days[near] + other - day
-    return likes
+                aligned[displaced] -= np.sign(move) * 7 * weeks
+            aligned[near] = days[near] + other - day
+    return aligned
 
 
 @lru_cache(maxsize=64)
 def _holidays(country: str | None, first_year: int, last_year: int) -> tuple[Holiday, ...]:
     years = range(first_year, last_year + 1)
-    easters = Holiday(_numbered([easter(year) for year in years]), *_AROUND_MOVING, moves=True)
-    christmases = Holiday(_numbered([f"{year:04d}-12-25" for year in years]), *_AROUND_CHRISTMAS)
+    easters = Holiday(_numbered([easter(year) for year in years]), *tuning.AROUND_MOVING, moves=True)
+    christmases = Holiday(_numbered([f"{year:04d}-12-25" for year in years]), *tuning.AROUND_CHRISTMAS)
     if country is None:
         return easters, christmases
     named = _public_holidays(country, years)
@@ -77,13 +76,13 @@ def _public_holidays(country: str, years: range) -> dict[str, IntArray]:
         for name in calendar.get_list(date):
             dates[re.sub(r"\s*\(.*\)|\*.*", "", name)].append(date)
     numbered = {name: _numbered(days) for name, days in dates.items()}
-    # A feast of several days counts from its first.
-    return {name: days[np.diff(days, prepend=days[0] - 99) > _FURTHEST_MOVE] for name, days in numbered.items()}
+    gap = tuning.FURTHEST_HOLIDAY_MOVE  # a feast of several days counts from its first
+    return {name: days[np.diff(days, prepend=days[0] - gap - 1) > gap] for name, days in numbered.items()}
 
 
 def _holiday(days: IntArray) -> Holiday:
     moves = bool(np.any(np.abs((np.diff(days) + 180) % _DAYS_A_YEAR - 180) > 8))
-    return Holiday(days, *(_AROUND_MOVING if moves else _AROUND_OTHERS), moves)
+    return Holiday(days, *(tuning.AROUND_MOVING if moves else tuning.AROUND_OTHERS), moves)
 
 
 def _numbered(dates: object) -> IntArray:

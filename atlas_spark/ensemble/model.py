@@ -1,85 +1,117 @@
-"""The fitted default model, and its forecasts."""
+"""The default model as it is saved, and its forecasts: the members, their weighted sum, and the correction."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray
+from atlas_spark.arrays import FloatArray, IntArray, join_rows, take_rows
 from atlas_spark.atlas.interface import PARTS, Estimate, ForecastCells
-from atlas_spark.ensemble.candidates import CANDIDATES, VARIANTS, Outlook, outlooks
-from atlas_spark.ensemble.corrector import Cases, Corrector
-from atlas_spark.ensemble.layers import Layers
-from atlas_spark.ensemble.memory import Memory, remember
-from atlas_spark.ensemble.newcomers import Newcomers
-from atlas_spark.ensemble.rows import joined, taken
-from atlas_spark.panel.block import TILE_SERIES, Block
+from atlas_spark.ensemble.cold_start import ColdStart
+from atlas_spark.ensemble.combination import ByMember, combine
+from atlas_spark.ensemble.components.calendar_effects import CalendarDesign
+from atlas_spark.ensemble.components.decomposition import Components
+from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, Shelves
+from atlas_spark.ensemble.corrector import CellFeatures, Corrector
+from atlas_spark.ensemble.members import MEMBERS
+from atlas_spark.ensemble.members.member import FutureEffects, Member
+from atlas_spark.ensemble.series_state import PairProfile, SeriesState
+from atlas_spark.panel.block import TILE_SERIES
+from atlas_spark.panel.panel import Panel
 from atlas_spark.tags import stored
 
-_SEASONAL_VARIANTS = [name for name in VARIANTS if name.startswith(("own_season", "trend", "factors"))]
+_CHUNK_CELLS = 1 << 15
 
 
-@stored("layeredmodel")
-class LayeredModel:
-    layers: Layers
-    blend: FloatArray  # (horizon, CANDIDATES)
+@stored("ensemble")
+class Ensemble:
+    unit: float  # the mean sale, in which everything else is measured
+    promotions: PromotionDesign
+    calendar: CalendarDesign  # of the periods ahead
+    members: tuple[Member, ...]
+    weights: ByMember  # (horizon,) for each member that is enabled
     corrector: Corrector | None = None
-    corrector_share: float = 0.0
-    newcomers: Newcomers | None = None  # a trial has no use for them
+    cold_start: ColdStart | None = None  # a cross-validation fold has no use for it
 
-    def remember(self, block: Block) -> Memory | None:
-        return remember(self.layers, block)
+    @classmethod
+    def unweighted(cls, components: Components, sample: Panel) -> "Ensemble":
+        """Fit the listed members at one origin. Their weights are still to be learnt."""
+        lifts, members = components.lifts, tuple(member.fit(components, sample) for member in MEMBERS)
+        return cls(
+            lifts.unit, lifts.promotions, CalendarDesign(lifts.calendar.terms[lifts.grid.periods :]), members, {}
+        )
 
-    def forecast(self, memory: Memory | None, cells: ForecastCells, explain: bool) -> Estimate:
+    def forecast(self, state: SeriesState | None, cells: ForecastCells, explain: bool) -> Estimate:
         shape = cells.covariates.shape[1:]
         mean, parts = np.zeros(shape, np.float32), np.zeros((len(PARTS) * explain, *shape), np.float32)
-        if len(cells.rows):
-            weights = self.blend[: shape[1]].T[:, None, :]
-            for rows, outlook in outlooks(self.layers, self._of_pairs(memory, cells), cells):
-                known = cells.rows[rows] >= 0
-                # A pair without history has one level, and so one candidate.
-                own = np.where(known[:, None], weights, _only("long_run")[:, None, None])
-                mean[rows] = self._mean(outlook, own, known) + outlook.memory.returns[:, None]
-                if explain:
-                    parts[:, rows] = _parts(outlook, own, mean[rows])
-        unit = np.float32(self.layers.lifts.unit)
-        return Estimate(mean * unit, parts * unit if explain else None)
+        for rows, profile, future in self.future_effects(state, cells):
+            own = take_rows(state, cells.rows[rows]) if cells.rows[rows[0]] >= 0 else None
+            blend, forecasts = self._blend(own, profile, future)
+            mean[rows] = blend + self._correction(own, future, forecasts, blend) + profile.returns[:, None]
+            if explain:
+                explained = self._level_season_and_promotion(own, profile, future, blend)
+                parts[:, rows] = *explained, mean[rows] - np.sum(explained, axis=0)
+        return Estimate(mean * np.float32(self.unit), parts * np.float32(self.unit) if explain else None)
 
-    def _mean(self, outlook: Outlook, weights: FloatArray, known: BoolArray) -> FloatArray:
-        candidates = outlook.candidates()
-        mean: FloatArray = np.sum(candidates * weights, axis=0)
-        if self.corrector:
+    def future_effects(
+        self, state: SeriesState | None, cells: ForecastCells
+    ) -> Iterator[tuple[IntArray, PairProfile, FutureEffects]]:
+        """Turn the plan and the calendar into effects, in chunks whose pairs all have history or all have none."""
+        if not len(cells.rows):
+            return
+        design, horizon = self.promotions, cells.covariates.shape[2]
+        plan, old, new = design.standardised(cells.covariates), *map(np.flatnonzero, (cells.rows >= 0, cells.rows < 0))
+        parts = [] if state is None else [take_rows(state.profile, cells.rows[old])]
+        for rows in _chunks(new, TILE_SERIES):
+            assert self.cold_start is not None
+            parts.append(self.cold_start.profile(cells.stores[rows], cells.products[rows], plan[:, rows]))
+        profiles = take_rows(join_rows(parts), np.argsort(np.concatenate([old, new])))
+        centred = design.centred(plan, profiles.lifts.usual.T[:, :, None])
+        shelves = Shelves.of(design, cells.stores, cells.products, profiles.shelf_weights, [centred])
+        for rows in (chunk for pairs in (old, new) for chunk in _chunks(pairs, max(1, _CHUNK_CELLS // horizon))):
+            profile = take_rows(profiles, rows)
+            terms = shelves.terms(rows, centred[:, rows], profile.lifts.latest.T)
+            named = dict(zip(design.terms, terms.transpose(1, 0, 2), strict=True))
+            promotion = design.lift(design.linear_predictor(terms, profile.lifts.promotion))
+            effects = promotion, self.calendar.lift(profile.lifts.calendar, horizon), profile.season[:, :horizon]
+            yield rows, profile, FutureEffects(cells.stores[rows], cells.products[rows], named, *effects)
+
+    def member_forecasts(self, state: SeriesState, future: FutureEffects) -> ByMember:
+        """Each member's (series, horizon) forecast."""
+        return {member.name: member.forecast(state.members[member.name], future) for member in self.members}
+
+    def _blend(
+        self, state: SeriesState | None, profile: PairProfile, future: FutureEffects
+    ) -> tuple[FloatArray, ByMember]:
+        """The weighted sum of the members, and their forecasts. Pairs without history have only one level."""
+        if state is None:
+            return profile.level[:, None] * future.total, {}
+        forecasts = self.member_forecasts(state, future)
+        return combine(forecasts, self.weights, slice(future.season.shape[1])), forecasts
+
+    def _correction(
+        self, state: SeriesState | None, future: FutureEffects, forecasts: ByMember, blend: FloatArray
+    ) -> FloatArray:
+        corrections = np.zeros_like(blend)
+        if self.corrector and state:
             # A series that has only ever had zeros gives no reason to expect more.
-            chosen = np.broadcast_to(known[:, None] & (outlook.level("long_run") > 0), mean.shape)
-            correction = self.corrector.correction(Cases.of(outlook, candidates, chosen), mean[chosen])
-            reach = (outlook.level("reach") * outlook.promotion * outlook.rhythm * outlook.season)[chosen]
-            mean[chosen] += self.corrector_share * np.clip(correction, -reach, reach)
-        return mean
+            chosen = np.broadcast_to(state.profile.level[:, None] > 0, blend.shape)
+            predicted = self.corrector.correction(CellFeatures.of(state, future, forecasts, chosen), blend[chosen])
+            reach = (state.reach[:, None] * future.total)[chosen]
+            corrections[chosen] = self.corrector.share * np.clip(predicted, -reach, reach)
+        return corrections
 
-    def _of_pairs(self, memory: Memory | None, cells: ForecastCells) -> Memory:
-        """A row for each of the cells' pairs."""
-        old, new = np.flatnonzero(cells.rows >= 0), np.flatnonzero(cells.rows < 0)
-        parts = [] if memory is None else [taken(memory, cells.rows[old])]
-        for first in range(0, len(new), TILE_SERIES):
-            assert self.newcomers is not None
-            rows = new[first : first + TILE_SERIES]
-            parts.append(
-                self.newcomers.imagined(
-                    self.layers, cells.stores[rows], cells.products[rows], cells.covariates[:, rows]
-                )
-            )
-        return taken(joined(parts), np.argsort(np.concatenate([old, new]))) if len(new) else parts[0]
+    def _level_season_and_promotion(
+        self, state: SeriesState | None, profile: PairProfile, future: FutureEffects, blend: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Explain a forecast: the long-run level, what the season and the trend add, and what the plan adds."""
+        unplanned, forecasts = self._blend(state, profile, future.without_plan())
+        season = profile.level[:, None] * (future.calendar * future.season - 1)
+        for member in self.members:
+            if member.variant_of and member.name in forecasts.keys() & self.weights.keys():
+                weights = self.weights[member.name][: blend.shape[1]]
+                season += weights * (forecasts[member.name] - forecasts[member.variant_of])
+        return np.broadcast_to((profile.level + profile.returns)[:, None], blend.shape), season, blend - unplanned
 
 
-def _parts(outlook: Outlook, weights: FloatArray, mean: FloatArray) -> FloatArray:
-    """The long-run level; what the calendar and the trend add to it; what the plan adds; and the rest."""
-    unplanned, long_run = outlook.candidates(promoted=False), outlook.level("long_run")
-    level = np.broadcast_to(long_run + outlook.memory.returns[:, None], mean.shape)
-    season = long_run * (outlook.rhythm * outlook.season - 1)
-    for name in _SEASONAL_VARIANTS:
-        variant, plain = CANDIDATES.index(name), CANDIDATES.index(VARIANTS[name])
-        season += weights[variant] * (unplanned[variant] - unplanned[plain])
-    blended = np.sum(outlook.candidates() * weights, axis=0)
-    promotion = blended - np.sum(unplanned * weights, axis=0)
-    return np.stack([level, season, promotion, mean - level - season - promotion])
-
-
-def _only(name: str) -> FloatArray:
-    return np.isin(CANDIDATES, name).astype(np.float32)
+def _chunks(rows: IntArray, size: int) -> Iterator[IntArray]:
+    return (rows[first : first + size] for first in range(0, len(rows), size))

@@ -1,77 +1,72 @@
-"""Least squares whose coefficients depart from the chain's to a product's, a store's and a series' own.
+"""Hierarchical ridge regression: coefficients of the chain, from which products, stores and series depart in turn.
 
-Each departure has a ridge, counted in periods of the member's own data: with a ridge of 20, a product needs 20
-periods to move halfway. Its stores share their promotions and their weather, so more stores earn it no more trust.
+Each level has a ridge, counted in periods of its own data: with a ridge of 20, a product needs 20 periods to move
+halfway. A product's stores share their promotions and their weather, so having more stores does not lessen its ridge.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray, add_up
+from atlas_spark.ensemble import tuning
 from atlas_spark.linear import solve
 
 
 @dataclass(frozen=True)
-class Ridges:
-    chain: float
-    product: float
-    store: float
-    series: float
+class NormalEquations:
+    """The weighted least-squares equations of several regressions: one for each series, store or product."""
 
-
-@dataclass(frozen=True)
-class Evidence:
-    """Normal equations of some series, stores or products."""
-
-    grams: FloatArray  # (members, terms, terms)
-    moments: FloatArray  # (members, terms)
-    units: FloatArray  # (members,) the weight of one period
+    grams: FloatArray  # (regressions, terms, terms) X'WX
+    moments: FloatArray  # (regressions, terms) X'Wy
+    period_weights: FloatArray  # (regressions,) the weight of one period, which is the ridge's unit
 
     @staticmethod
     def width(terms: int) -> int:
         return terms * terms + terms + 1
 
     def packed(self) -> FloatArray:
-        """(members, width), to be added up."""
+        """The equations as (regressions, width) rows that can be added up."""
         count, terms = self.moments.shape
-        return np.column_stack([self.grams.reshape(count, terms * terms), self.moments, self.units])
+        return np.column_stack([self.grams.reshape(count, terms * terms), self.moments, self.period_weights])
 
     @classmethod
-    def unpacked(cls, values: FloatArray, terms: int) -> "Evidence":
+    def unpacked(cls, values: FloatArray, terms: int) -> "NormalEquations":
         grams = values[:, : terms * terms].reshape(len(values), terms, terms)
         return cls(grams, values[:, terms * terms : -1], values[:, -1])
 
     @classmethod
-    def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
+    def join(cls, parts: Sequence["NormalEquations"]) -> "NormalEquations":
         return cls.unpacked(np.concatenate([part.packed() for part in parts]), parts[0].moments.shape[1])
 
-    def added_up(self, codes: IntArray) -> "Evidence":
-        return Evidence.unpacked(add_up(codes, self.packed(), int(codes.max()) + 1), self.moments.shape[1])
+    def pooled(self, codes: IntArray) -> "NormalEquations":
+        """Add up the regressions that have the same code."""
+        return self.unpacked(add_up(codes, self.packed(), int(codes.max()) + 1), self.moments.shape[1])
 
-    def beyond(self, coefficients: FloatArray) -> "Evidence":
-        """The equations of what these (members, terms) coefficients leave unexplained."""
+    def residual(self, coefficients: FloatArray) -> "NormalEquations":
+        """The equations of what these (regressions, terms) coefficients leave unexplained."""
         return replace(self, moments=self.moments - np.einsum("mij,mj->mi", self.grams, coefficients))
 
-    def solve(self, ridge: float, least_unit: float = 0.0) -> FloatArray:
+    def solve(self, ridge: float, least_weight: float = 0.0) -> FloatArray:
         rounding = 1e-5 * np.einsum("mkk->m", self.grams) + 1e-9
-        diagonal = (ridge * (self.units + least_unit) + rounding).astype(np.float64)
+        diagonal = (ridge * (self.period_weights + least_weight) + rounding).astype(np.float64)
         grams = self.grams + diagonal[:, None, None] * np.eye(self.moments.shape[1])
         return solve(grams, self.moments).astype(np.float32)
 
 
-def product_coefficients(products: Evidence, ridges: Ridges) -> FloatArray:
-    """(products, terms). A product without sales gets the chain's."""
-    everyone = np.zeros(len(products.units), np.int32)
-    chain = products.added_up(everyone).solve(ridges.chain)[everyone]
-    typical = products.units.sum() / max(np.count_nonzero(products.units), 1)
-    return chain + products.beyond(chain).solve(ridges.product, 0.1 * typical)
+def product_coefficients(products: NormalEquations, ridges: Mapping[str, float]) -> FloatArray:
+    """The (products, terms) coefficients, shrunk towards the chain's. A product without sales gets the chain's."""
+    weights = products.period_weights
+    everyone, typical = np.zeros(len(weights), np.int32), weights.sum() / max(np.count_nonzero(weights), 1)
+    chain = products.pooled(everyone).solve(ridges["chain"])[everyone]
+    return chain + products.residual(chain).solve(ridges["product"], tuning.PRODUCT_LEAST_WEIGHT * typical)
 
 
-def series_coefficients(series: Evidence, start: FloatArray, stores: IntArray, ridges: Ridges) -> FloatArray:
-    """(series, terms), from their products' coefficients. All series of these stores must be given."""
+def series_coefficients(
+    series: NormalEquations, start: FloatArray, stores: IntArray, ridges: Mapping[str, float]
+) -> FloatArray:
+    """The (series, terms) coefficients, shrunk towards their products' in `start`. It needs whole stores."""
     codes = np.unique(stores, return_inverse=True)[1]
-    start = start + series.beyond(start).added_up(codes).solve(ridges.store)[codes]
-    # A series that sells little is noisier than its weight says. Sales are in units of their mean.
-    return start + series.beyond(start).solve(ridges.series, 0.3)
+    start = start + series.residual(start).pooled(codes).solve(ridges["store"])[codes]
+    return start + series.residual(start).solve(ridges["series"], tuning.SERIES_LEAST_WEIGHT)

@@ -1,7 +1,6 @@
-"""Adding up over the series of each store or product, in a block and across blocks."""
+"""Add up values of the series by product or by store, within each block and then across blocks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,57 +11,45 @@ from atlas_spark.engines.blocks import Blocks
 from atlas_spark.panel.panel import Panel
 
 DRIVER_BYTES = 128 << 20  # of partial sums from all blocks; beyond it executors add them up
-_TINY = 1e-20
 
 Keyed = tuple[IntArray, FloatArray]  # (n,) positions on an axis, and (n, width) values
+BlockValues = Callable[[Any], Iterable[Keyed]]
 
 
-def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> FloatArray:
-    """For denominators that are not negative, and zero where nothing is known."""
-    quotient = numerator / np.maximum(denominator, _TINY)
-    ratios: FloatArray = np.where(denominator > _TINY, quotient, otherwise).astype(np.float32, copy=False)
-    return ratios
+def sum_by_product(panel: Panel, blocks: Blocks[Any], values: BlockValues, width: int) -> FloatArray:
+    """Add up the values of every block, into (products, width)."""
+    return sum_by_position(blocks, values, (len(panel.axes.products), width), int(panel.stats.store_blocks.max()))
 
 
-def merged(parts: Iterable[Keyed]) -> list[Keyed]:
-    """The parts as one with each position once, or as none."""
+def sum_by_store(panel: Panel, blocks: Blocks[Any], values: BlockValues, width: int) -> FloatArray:
+    """Add up the values of every block, into (stores, width)."""
+    return sum_by_position(blocks, values, (len(panel.axes.stores), width), senders=1)
+
+
+def sum_by_position(blocks: Blocks[Any], values: BlockValues, shape: tuple[int, int], senders: int) -> FloatArray:
+    """Add up the values of every block. `senders` is the number of blocks that may hold one position."""
+    parts = blocks.map(lambda block: _merged(values(block)))
+    bundles = -(-4 * shape[0] * shape[1] * senders // DRIVER_BYTES)
+    if bundles > 1 and senders > 1:
+        parts = parts.regroup(partial(_in_bundles, bundles), lambda _, pieces: _merged(pieces), bundles)
+    sums = np.zeros(shape)
+    for part in parts.collect():
+        for positions, rows in part:
+            sums[positions] += rows
+    return sums
+
+
+def _merged(parts: Iterable[Keyed]) -> list[Keyed]:
+    """Merge the parts into one that has each position once. No parts give an empty list."""
     summed = [_by_position(*part) for part in parts]
     if len(summed) < 2:
         return summed
     return [_by_position(np.concatenate([p for p, _ in summed]), np.concatenate([v for _, v in summed]))]
 
 
-@dataclass(frozen=True)
-class Adder:
-    """Adds up a function of every block over one axis."""
-
-    size: int
-    blocks: int
-
-    @classmethod
-    def by_product(cls, panel: Panel) -> "Adder":
-        return cls(len(panel.axes.products), int(panel.stats.store_blocks.max()))
-
-    @classmethod
-    def by_store(cls, panel: Panel) -> "Adder":
-        return cls(len(panel.axes.stores), 1)  # a store is in one block
-
-    def total(self, blocks: Blocks[Any], function: Callable[[Any], Iterable[Keyed]], width: int) -> FloatArray:
-        """(size, width)"""
-        parts = blocks.map(lambda block: merged(function(block)))
-        bundles = -(-4 * self.size * width * self.blocks // DRIVER_BYTES)
-        if bundles > 1 and self.blocks > 1:
-            parts = parts.regroup(partial(_in_bundles, bundles), lambda _, pieces: merged(pieces), bundles)
-        sums = np.zeros((self.size, width))
-        for part in parts.collect():
-            for positions, values in part:
-                sums[positions] += values
-        return sums
-
-
 def _by_position(positions: IntArray, values: FloatArray) -> Keyed:
-    members, codes = np.unique(positions, return_inverse=True)
-    return members, add_up(codes, values, len(members))
+    distinct, codes = np.unique(positions, return_inverse=True)
+    return distinct, add_up(codes, values, len(distinct))
 
 
 def _in_bundles(bundles: int, part: list[Keyed]) -> Iterator[tuple[int, Keyed]]:

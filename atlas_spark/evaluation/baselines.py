@@ -16,7 +16,7 @@ def last_value(series: Series, horizon: int, year: int) -> FloatArray:
 
 
 def exponential_mean(series: Series, horizon: int, year: int) -> FloatArray:
-    """Over the rows that exist: an absent one neither counts nor ages the others."""
+    """The exponentially weighted mean of the rows that exist. An absent row neither counts nor ages the others."""
     later_rows = np.cumsum(series.seen[:, ::-1], axis=1, dtype=np.int16)[:, ::-1]
     weights = ((1 - _SMOOTHING) ** np.arange(series.periods + 1)).astype(np.float32)[later_rows] * series.seen
     means = np.einsum("st,st->s", weights, series.sales) / weights.sum(axis=1)

@@ -1,5 +1,6 @@
 """One block's forecasts from an earlier origin, beside what then happened."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,18 +10,18 @@ from atlas_spark.atlas.interface import ForecastCells, Model
 from atlas_spark.evaluation.baselines import BASELINES
 from atlas_spark.forecasting.block_forecast import ForecastRequest, forecast_block
 from atlas_spark.panel.block import Block
+from atlas_spark.panel.calendar import Calendar
 from atlas_spark.panel.hierarchy import level_members
 from atlas_spark.panel.panel import Axes, within
 from atlas_spark.panel.series import Series
-from atlas_spark.training.fitted import Predictor
-from atlas_spark.training.one_split import remember
+from atlas_spark.training.fitted import BlockState, Predictor
 
 SIMPLE_METHODS = (*BASELINES, "plain_cp")
 
 
 @dataclass(frozen=True)
 class Scored:
-    """The cells that have a row, of pairs that had one before the origin."""
+    """A block's scored cells: those that have a row, of pairs that had one before the origin."""
 
     periods: int  # of history
     stores: IntArray  # (cells,)
@@ -38,12 +39,18 @@ class Scored:
 
 
 def score_block(
-    predictor: Predictor, plain: Model, request: ForecastRequest, axes: Axes, periods: int, block: Block
+    predictor: Predictor,
+    state_of: Callable[[Block], BlockState],
+    plain: Model,
+    request: ForecastRequest,
+    calendar: Calendar,
+    block: Block,
 ) -> Scored:
-    horizon, calendar = request.horizon, axes.calendar
+    """Forecast a block with every method from the end of `calendar`, and keep the cells that then had a row."""
+    horizon, periods = request.horizon, calendar.periods
     past = block.transform(lambda series: within(predictor.stores, predictor.products, series).until(periods))
     if not past.tiles:
-        return Scored.nothing(periods, horizon, len(predictor.calibration.levels))
+        return Scored.nothing(periods, horizon, len(predictor.intervals.levels))
     parts, known = [], []
     for series in block:
         series = within(predictor.stores, predictor.products, series)
@@ -51,15 +58,13 @@ def score_block(
         known.append(series.seen[:, :periods].any(axis=1))
     everything = Series.join(parts)
     ahead = everything.take(np.concatenate(known))
-    state = remember(predictor.model, 0, horizon, calendar.season, past)
-    forecast = forecast_block(predictor, request, predictor.stores, state, ahead)
-    cells = ForecastCells(ahead.stores, ahead.products, np.arange(len(ahead)), ahead.covariates[:0])
-    rivals = [
+    forecast = forecast_block(predictor, request, predictor.stores, state_of(past), ahead)
+    simple = [
         np.concatenate([method(series, horizon, calendar.year) for series in past]) for method in BASELINES.values()
     ]
-    rivals.append(plain.forecast(plain.remember(past), cells, explain=False).mean)
+    simple.append(plain.forecast(None, ForecastCells.of(ahead), explain=False).mean)
     rows, steps = np.nonzero(ahead.seen)
-    forecasts = np.stack([forecast.mean, *rivals])[:, rows, steps].astype(np.float32)
+    forecasts = np.stack([forecast.mean, *simple])[:, rows, steps].astype(np.float32)
     totals = [(forecast.chance * forecast.mean).sum(axis=0, dtype=float), everything.sales.sum(axis=0, dtype=float)]
     return Scored(
         periods,
@@ -75,7 +80,7 @@ def score_block(
 
 @dataclass(frozen=True)
 class Errors:
-    """Sums for each scope: (members, columns), with the columns of `error_columns`."""
+    """Sums of errors for each scope, as (members, columns) with the columns of `error_columns`."""
 
     sums: dict[str, FloatArray]
     totals: FloatArray  # (windows, 2, horizon)
@@ -102,7 +107,7 @@ class Errors:
 
 
 def error_columns(forecasts: FloatArray, actual: FloatArray, covered: FloatArray) -> FloatArray:
-    """(cells, columns): 1, |actual|, then each method's squared, absolute and signed error, then each level's hit."""
+    """The (cells, columns) to add up: 1, |actual|, each method's squared, absolute and signed error, and each hit."""
     errors = forecasts.astype(np.float64) - actual
     by_method = np.stack([errors**2, np.abs(errors), errors], axis=1).reshape(3 * len(errors), len(actual))
     return np.vstack([np.ones(len(actual)), np.abs(actual), by_method, covered]).T

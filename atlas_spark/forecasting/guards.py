@@ -22,6 +22,7 @@ def guard_input(
     settings: GuardSettings,
     progress: ProgressLog,
 ) -> None:
+    """Apply the guards `stale` and `thin`."""
     last = calendar.periods - 1
     now = _period_of(calendar, as_of)
     if now is not None and now - last > settings.stale_after:
@@ -42,10 +43,9 @@ def guard_input(
 
 
 def guard_forecast(
-    calendar: Calendar, stats: PanelStatistics, expected: FloatArray, settings: GuardSettings, progress: ProgressLog
+    calendar: Calendar, sales: FloatArray, expected: FloatArray, settings: GuardSettings, progress: ProgressLog
 ) -> None:
-    """`expected` is the chain's total for each period ahead. A peak that last year had too is no drift."""
-    sales = np.where(stats.period_rows > 0, stats.period_sales, np.nan)
+    """Apply the guard `drift` to the chain's past `sales` and its `expected` ones. Last year's peak is no drift."""
     year = calendar.year
     stretches = [sales[-max(len(expected), 7 * (calendar.season == 7)) :], sales[-year:][: len(expected)]]
     usual = [

@@ -20,8 +20,8 @@ class NotablePairs:
     """The pairs of largest expected sales, and those of the largest rises and falls."""
 
     keys: IntArray  # (pairs,)
-    expected: FloatArray  # (pairs,) a period, on average
-    recent: FloatArray  # (pairs,) likewise, over the last horizon
+    expected: FloatArray  # (pairs,) mean expected sales a period
+    recent: FloatArray  # (pairs,) mean sales a period over the last horizon
 
     @classmethod
     def among(cls, keys: IntArray, expected: FloatArray, recent: FloatArray) -> "NotablePairs":
@@ -41,6 +41,8 @@ class NotablePairs:
 
 @dataclass(frozen=True)
 class ForecastOverview:
+    """Sums over the forecasts of some blocks. Those of all blocks add up."""
+
     totals: dict[str, TotalSums]
     notable: NotablePairs
     cells: int
@@ -53,6 +55,12 @@ class ForecastOverview:
         notable = NotablePairs.among(pair_keys(forecast.stores, forecast.products), expected, forecast.recent)
         finite = np.isfinite(forecast.mean + forecast.chance) & np.isfinite(forecast.ends).all(axis=(0, 1))
         return cls(sum_forecast(fitted, forecast), notable, finite.size, int(np.sum(~finite)), forecast.plan_use)
+
+    @property
+    def chain(self) -> FloatArray:
+        """The expected sales of the whole chain in each period ahead."""
+        expected: FloatArray = self.totals["chain"].expected[0]
+        return expected
 
     def __add__(self, other: "ForecastOverview") -> "ForecastOverview":
         return ForecastOverview(

@@ -1,6 +1,7 @@
 """Planned covariates, sent to the blocks whose forecasts they change."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -20,10 +21,26 @@ from atlas_spark.settings import InputSettings
 from atlas_spark.training.fitted import BlockState, FittedModel
 
 
-def read_plan(
-    source: Any, axes: Axes, settings: InputSettings, runtime: Runtime, progress: ProgressLog
-) -> tuple[Blocks[Slab], int]:
-    """The plan's slabs and its row count."""
+@dataclass(frozen=True)
+class Plan:
+    """The rows of a `--future` table."""
+
+    slabs: Blocks[Slab]
+    rows: int
+
+    def warnings(self, use: PlanUse) -> list[str]:
+        found = (
+            (self.rows - use.cells, "rows of the plan met no forecast cell of their own. Check their dates and ids."),
+            (use.missing, "planned values are missing, and took their series' usual value."),
+            (use.clipped, "planned values are far outside what their product has had, and were bounded."),
+        )
+        return [f"{count:,} {what}" for count, what in found if count]
+
+
+def read_plan(source: Any, axes: Axes, settings: InputSettings, runtime: Runtime, progress: ProgressLog) -> Plan | None:
+    """Read and check a table of planned covariates, if one is given."""
+    if source is None:
+        return None
     if not axes.covariates:
         raise SettingsError("--future plans covariates, and this model has none. Fit one with --covariates.")
     keys = key_columns(settings)
@@ -38,18 +55,18 @@ def read_plan(
     if (plan.time_type == "period") == (axes.calendar.labelled == "dates"):
         example = axes.calendar.label(axes.calendar.periods)
         raise InputError(f'{plan.name}: give "{settings.time_col}" as the sales do, such as {example}.')
-    slabs, survey = scan(
-        plan, SlabMaker(plan.parser, (keys[0].name, keys[1].name, keys[2].name), None, planned), runtime
-    )
+    maker = SlabMaker(plan.parser, (settings.store_col, settings.product_col, settings.time_col), None, planned)
+    slabs, survey = scan(plan, maker, runtime)
     progress.warn(*plan.warnings, *survey.bad.settle(plan.name, settings.bad_rows))
     if not survey.rows:
         raise InputError(f"{plan.name} has no rows. Add the planned cells, or leave out --future.")
-    return slabs, survey.rows
+    return Plan(slabs, survey.rows)
 
 
 def with_plan(
     fitted: FittedModel, horizon: int, states: Blocks[BlockState], slabs: Blocks[Slab], runtime: Runtime
 ) -> Blocks[tuple[BlockState, Series | None]]:
+    """Shuffle the plan's rows to their blocks, and pair each block's state with its part of the plan."""
     axes, layout = fitted.axes, fitted.layout
     ahead = range(axes.calendar.periods, axes.calendar.periods + horizon)
 
@@ -57,24 +74,13 @@ def with_plan(
         if isinstance(value, BlockState):
             return iter([(value.block, value)])
         piece = locate(axes, ahead, value)
-        fits = (layout.splits.of(piece.stores, piece.products) >= 0) & (
-            layout.block_of(piece.stores, piece.products) >= 0
-        )
-        blocks = by_block(layout, piece.take(fits))
+        pairs = piece.stores, piece.products
+        blocks = by_block(layout, piece.take((layout.splits.of(*pairs) >= 0) & (layout.block_of(*pairs) >= 0)))
         return ((number, part) for number, part in blocks if len(part.stores) and number in with_state)
 
     with_state = {number for split in fitted.splits for number in layout.numbers(split.number)}
     both = states.union(runtime.place(slabs, on_spark=not isinstance(states, LocalBlocks)))
     return both.regroup(route, partial(_merge, axes, horizon), layout.count)
-
-
-def plan_warnings(rows: int, use: PlanUse) -> list[str]:
-    found = (
-        (rows - use.cells, "rows of the plan met no forecast cell of their own. Check their dates and ids."),
-        (use.missing, "planned values are missing, and took their series' usual value."),
-        (use.clipped, "planned values are far outside what their product has had, and were bounded."),
-    )
-    return [f"{count:,} {what}" for count, what in found if count]
 
 
 def _merge(axes: Axes, horizon: int, _: int, values: list[BlockState | Piece]) -> tuple[BlockState, Series | None]:

@@ -5,11 +5,11 @@ from functools import partial, reduce
 import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray, add_into
-from atlas_spark.engines.blocks import Blocks
 from atlas_spark.forecasting.overview import ForecastOverview, NotablePairs
+from atlas_spark.packing.pack import PackedSales
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.hierarchy import TOTAL_LEVELS, level_members
-from atlas_spark.panel.panel import Axes
+from atlas_spark.panel.panel import Axes, Panel
 from atlas_spark.panel.series import find, pair_keys
 from atlas_spark.tags import stored
 
@@ -19,22 +19,24 @@ _PERIODS = {7: 400, 52: 110}  # enough to show the same time last year
 
 @stored("recent_history")
 class RecentHistory:
-    # For each level of totals, and for "pair": sorted members as `totals.members` numbers them, or pair keys.
-    members: dict[str, IntArray]
+    """Sales of the last periods. Both dicts have a key for each level of totals, and one for "pair"."""
+
+    members: dict[str, IntArray]  # sorted, as `level_members` or `pair_keys` numbers them
     sales: dict[str, FloatArray]  # (members, the last periods); a pair has NaN where it has no row
     notable: NotablePairs
+    period_sales: FloatArray  # of the chain, for the drift guard; NaN where a period has no rows
 
-
-def recent_history(axes: Axes, histories: list[Blocks[Block]], overview: ForecastOverview) -> RecentHistory:
-    first = max(0, axes.calendar.periods - _PERIODS.get(axes.calendar.season, 60))
-    chosen = {"pair": overview.notable.keys}
-    for level, sums in overview.totals.items():
-        order = np.argsort(-sums.expected.sum(axis=1), kind="stable")
-        chosen[level] = np.sort(order[sums.pairs[order] > 0][:LARGEST_MEMBERS])
-    parts = [part for blocks in histories for part in blocks.map(partial(_add_up, axes, first, chosen)).collect()]
-    sales = {level: reduce(np.add, (part[level] for part in parts)) for level in parts[0]}
-    sales["pair"] = np.where(sales.pop("rows") > 0, sales["pair"], np.nan)
-    return RecentHistory(chosen, sales, overview.notable)
+    @classmethod
+    def of(cls, packed: PackedSales, panels: list[Panel], overview: ForecastOverview) -> "RecentHistory":
+        axes, stats, chosen = packed.axes, packed.stats, {"pair": overview.notable.keys}
+        first = max(0, axes.calendar.periods - _PERIODS.get(axes.calendar.season, 60))
+        for level, sums in overview.totals.items():
+            order = np.argsort(-sums.expected.sum(axis=1), kind="stable")
+            chosen[level] = np.sort(order[sums.pairs[order] > 0][:LARGEST_MEMBERS])
+        parts = [part for panel in panels for part in panel.blocks.map(partial(_add_up, axes, first, chosen)).collect()]
+        sales = {level: reduce(np.add, (part[level] for part in parts)) for level in parts[0]}
+        sales["pair"] = np.where(sales.pop("rows") > 0, sales["pair"], np.nan)
+        return cls(chosen, sales, overview.notable, np.where(stats.period_rows > 0, stats.period_sales, np.nan))
 
 
 def _add_up(axes: Axes, first: int, chosen: dict[str, IntArray], block: Block) -> dict[str, FloatArray]:

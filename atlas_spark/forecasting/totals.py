@@ -17,7 +17,7 @@ from atlas_spark.training.fitted import FittedModel
 
 @dataclass(frozen=True)
 class TotalSums:
-    """For each member of a level, and each period ahead."""
+    """The totals of one level, such as each store's, for each period ahead."""
 
     expected: FloatArray  # (members, horizon)
     variance: FloatArray  # of the cells, as if they were independent
@@ -32,19 +32,20 @@ class TotalSums:
             self.pairs + other.pairs,
         )
 
-    def ends(self, levels: tuple[int, ...], holdouts: int, least: float) -> FloatArray:
-        """(2, levels, members, horizon). Few origins say little of the shared error, hence Student's t."""
-        reach = stdtrit(2 + 2 * holdouts, 0.5 + np.array(levels, float) / 200)[:, None, None]
+    def ends(self, levels: tuple[int, ...], freedom: int, least: float) -> FloatArray:
+        """The intervals' (2, levels, members, horizon) ends, by Student's t with these degrees of freedom."""
+        reach = stdtrit(freedom, 0.5 + np.array(levels, float) / 200)[:, None, None]
         width = reach * np.sqrt(self.variance + self.shared**2)
         ends: FloatArray = np.maximum(np.stack([self.expected - width, self.expected + width]), least)
         return ends
 
 
 def sum_forecast(fitted: FittedModel, forecast: Forecast) -> dict[str, TotalSums]:
-    split = next(split for split in fitted.splits if split.number == forecast.split)
+    """Add up one block's forecasts, for each level of totals."""
+    split = fitted.split(forecast.split)
     mean, chance = forecast.mean.astype(np.float64), forecast.chance.astype(np.float64)
     variance = chance * (forecast.deviation.astype(np.float64) ** 2 + (1 - chance) * mean**2)
-    growth = split.predictor.calibration.by_horizon
+    growth = split.predictor.intervals.by_horizon
     growth = (growth / growth.mean())[: mean.shape[1]]
     sums = {}
     for level in TOTAL_LEVELS:

@@ -1,17 +1,9 @@
-"""Every setting is declared once, and has one name in Python, in YAML and as a flag."""
+"""Every setting is declared once, in `declaration.py`, and has one name in Python, in YAML and as a flag."""
 
-from atlas_spark.settings.declaration import (
-    ForecastSettings,
-    GuardSettings,
-    InputSettings,
-    ModelSettings,
-    RunSettings,
-    Settings,
-)
+from atlas_spark.settings.declaration import GuardSettings, InputSettings, ModelSettings, RunSettings, Settings
 from atlas_spark.settings.loading import flag, make_settings, read_settings_file
 
 __all__ = [
-    "ForecastSettings",
     "GuardSettings",
     "InputSettings",
     "ModelSettings",

@@ -1,4 +1,4 @@
-"""The settings. Flags, `--help` and docs/settings.md are made from these fields and their descriptions."""
+"""The settings. Flags, `--help`, `keywords.py` and docs/settings.md are made from these fields and descriptions."""
 
 import datetime
 import os
@@ -133,7 +133,7 @@ class InputSettings(FileSettings):
 class ModelSettings(_Section):
     """The model; validation chooses what is left unset"""
 
-    model: Literal["auto", "atlas"] = _setting("auto", "The layered default, or the paper's model alone.")
+    model: Literal["auto", "atlas"] = _setting("auto", "The default ensemble, or the paper's model alone.")
     temporal: Literal["sarima", "lstm"] = _setting("sarima", "What extends the time factors.")
     end_to_end: bool = _setting(False, "Fit the time factors and their forecaster together.")
     horizon: int = _setting(8, "Periods to forecast.", ge=1, le=limits.HORIZON)

@@ -1,10 +1,11 @@
 """Builds settings from keywords, flags or a YAML file, with errors in the user's own terms."""
 
 import difflib
+import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 from charset_normalizer import from_bytes
@@ -12,6 +13,8 @@ from pydantic import ValidationError
 
 from atlas_spark.errors import SettingsError
 from atlas_spark.settings.declaration import Settings
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LARGEST_FILE = 1 << 20
 _NOTHING = ("", "~", "null", "Null", "NULL")
@@ -38,6 +41,26 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
         raise SettingsError(f"{name} ({flag(name)}) cannot be {value}: {reason[0].lower()}{reason[1:]}.") from None
     _check_together(settings)
     return settings
+
+
+def shows_keywords(keywords: type, defaults: bool = False) -> Callable[[Function], Function]:
+    """Spell out a function's `**settings` in its signature and docstring, for `help` and a notebook's completion.
+
+    Editors read the same names from the `Unpack` annotation. Without `defaults`, each is shown as `...`, since the
+    value then comes from a model.
+    """
+
+    def decorate(function: Function) -> Function:
+        *parameters, _ = (signature := inspect.signature(function)).parameters.values()
+        text = inspect.cleandoc(function.__doc__ or "") + "\n\nKeyword Args:"
+        for name, kind in keywords.__annotations__.items():
+            default = Settings.model_fields[name].default if defaults else ...
+            parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind))
+            text += f"\n    {name}: {Settings.model_fields[name].description}"
+        function.__doc__, function.__dict__["__signature__"] = text, signature.replace(parameters=parameters)
+        return function
+
+    return decorate
 
 
 def suggestion(name: str) -> str:

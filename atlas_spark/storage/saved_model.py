@@ -1,4 +1,8 @@
-"""The `models` table: for each run, the fitted model, its recent_history, and each block's state."""
+"""The saved model: in the `models` table, or as the folder of files that MLflow keeps.
+
+It has three kinds of part, whose stored names are "fitted" for the `FittedModel`, "digest" for the `RecentHistory`,
+and "memory" for each `BlockState`.
+"""
 
 from __future__ import annotations
 
@@ -55,7 +59,7 @@ def latest_run(destination: Destination) -> str:
 
 
 def load_part(destination: Destination, run_id: str, part: str) -> Any:
-    """`part` is "fitted" or "digest"."""
+    """Load a run's part "fitted" or "digest" on the driver."""
     frame = destination.read(MODELS)
     rows = [] if frame is None else frame.where(f"{among('run_id', [run_id])} and {among('part', [part])}").collect()
     if not rows:
@@ -64,6 +68,7 @@ def load_part(destination: Destination, run_id: str, part: str) -> Any:
 
 
 def load_model(destination: Destination, run_id: str) -> SavedModel:
+    """Load a run's model. The states of a large one are decoded on the executors, and stay there."""
     fitted, recent_history = (load_part(destination, run_id, part) for part in ("fitted", "digest"))
     frame, runtime = destination.read(MODELS), destination.runtime
     assert frame is not None
@@ -73,10 +78,12 @@ def load_model(destination: Destination, run_id: str) -> SavedModel:
         states = sorted((codec.decode(bytes(row.payload)) for row in rows.collect()), key=lambda m: m.block)
         return SavedModel(fitted, recent_history, LocalBlocks.of(states))
     scanned = runtime.engine.scan(rows, _states)
-    return SavedModel(fitted, recent_history, scanned.regroup(_own_number, _only, fitted.layout.count).cache())
+    spread = scanned.regroup(lambda state: [(state.block, state)], lambda _, states: states[0], fitted.layout.count)
+    return SavedModel(fitted, recent_history, spread.cache())
 
 
 def chunks(part: str, value: object) -> pa.Table:
+    """Encode a value as rows that each fit one of Spark's messages. `joined` decodes them."""
     data = codec.encode(value)
     pieces = [data[start : start + _CHUNK_BYTES] for start in range(0, len(data), _CHUNK_BYTES)]
     return _rows(part, list(range(len(pieces))), pieces)
@@ -104,14 +111,6 @@ def _states(batches: Iterator[pa.RecordBatch]) -> Iterator[BlockState]:
     return (codec.decode(cell.as_py()) for batch in batches for cell in batch["payload"])
 
 
-def _own_number(state: BlockState) -> list[tuple[int, BlockState]]:
-    return [(state.block, state)]
-
-
-def _only(_: int, states: list[BlockState]) -> BlockState:
-    return states[0]
-
-
 def write_model_files(destination: Destination, run_id: str, folder: Path) -> None:
     folder.mkdir()
     for row in rows_of(destination, MODELS, run_id).orderBy("part", "number").toLocalIterator():
@@ -120,11 +119,10 @@ def write_model_files(destination: Destination, run_id: str, folder: Path) -> No
             file.write(row.payload)
 
 
-def holds_model_files(folder: Path) -> bool:
-    return (folder / "fitted.zip").is_file()
-
-
-def read_model_files(folder: Path) -> SavedModel:
+def open_model(destination: Destination) -> SavedModel:
+    """Load the model from a folder that `write_model_files` wrote, or else that of the latest published origin."""
+    if not ((folder := destination.folder) and (folder / "fitted.zip").is_file()):
+        return load_model(destination, latest_run(destination))
     paths = [folder / "fitted.zip", folder / "digest.zip", *sorted(folder.glob("memory-*.zip"))]
     fitted, recent_history, *states = (codec.decode(path.read_bytes()) for path in paths)
     return SavedModel(fitted, recent_history, LocalBlocks.of(states))

@@ -1,9 +1,9 @@
-"""Fit every split of the packed sales, side by side."""
+"""Fit every split of the packed sales. A split is one of the independent models that `--split-col` asks for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -16,7 +16,7 @@ from atlas_spark.panel.panel import Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings import InputSettings, ModelSettings, Settings
 from atlas_spark.training.fitted import BlockState, FittedModel, FittedSplit
-from atlas_spark.training.one_split import SplitPanel, fit_split, remember
+from atlas_spark.training.one_split import SplitPanel, fit_split
 
 T = TypeVar("T")
 
@@ -25,10 +25,10 @@ _FREE_TO_CHANGE = {"as_of", "max_sweeps", "tolerance", "store_covariances", "pro
 
 
 @dataclass(frozen=True)
-class Fit:
+class TrainingResult:
     fitted: FittedModel
     states: Blocks[BlockState]
-    panels: list[Panel]  # as filtered
+    panels: list[Panel]  # each split's, after the filter on row counts
 
 
 def fit_all(
@@ -37,62 +37,55 @@ def fit_all(
     progress: ProgressLog,
     earlier: FittedModel | None = None,
     checkpoints: Callable[[Panel], Checkpoints] | None = None,
-) -> Fit:
-    """`earlier` is a model to warm-start from, if its settings were the same."""
+) -> TrainingResult:
+    """Fit a model to each split. `earlier` is a model to warm-start from, if its settings were the same."""
     shaping = shaping_settings(settings)
 
-    def fit(whole: SplitPanel) -> tuple[FittedSplit, Panel]:
+    def fit(whole: SplitPanel) -> tuple[FittedSplit, Blocks[BlockState], Panel]:
         name = packed.layout.splits.names[whole.number]
-        scope = whole.filtered(settings.min_store_rows, settings.min_product_rows, progress.of(name))
-        training = TrainingContext(settings, progress.of(name), checkpoints(scope.panel) if checkpoints else None)
+        split = whole.filtered(settings.min_store_rows, settings.min_product_rows, progress.of(name))
+        training = TrainingContext(settings, progress.of(name), checkpoints(split.panel) if checkpoints else None)
         training.wants_holdouts = bool(settings.levels)
-        age = _warm(training, earlier, name, scope.panel) if earlier and earlier.settings == shaping else 0
-        return fit_split(scope, training, settings.levels, age), scope.panel
+        if earlier and earlier.settings == shaping:
+            _warm_start(training, earlier, name, split.panel)
+        fitted, state_of = fit_split(split, training, settings.levels)
+        return fitted, split.panel.blocks.map(state_of), split.panel
 
-    results = side_by_side(fit, scopes(packed), packed.on_spark)
-    season = packed.axes.calendar.season
-    states = [
-        panel.blocks.map(partial(remember, split.predictor.model, split.number, settings.horizon, season))
-        for split, panel in results
-    ]
-    fitted = FittedModel(packed.keys, packed.axes, packed.layout, shaping, tuple(split for split, _ in results))
-    return Fit(fitted, reduce(lambda some, more: some.union(more), states).cache(), [panel for _, panel in results])
+    splits, states, panels = zip(*side_by_side(fit, packed), strict=True)
+    fitted = FittedModel(packed.keys, packed.axes, packed.layout, shaping, splits)
+    return TrainingResult(fitted, reduce(lambda some, more: some.union(more), states).cache(), list(panels))
 
 
-def scopes(packed: PackedSales) -> list[SplitPanel]:
+def side_by_side(function: Callable[[SplitPanel], T], packed: PackedSales) -> list[T]:
+    """Apply a function to each split. On Spark they run in threads, so that the executors stay busy."""
     splits, (stores, products, _) = packed.layout.splits, packed.axes.shape
-    return [
+    parts = [
         SplitPanel(number, panel, splits.stores_in(number, stores), splits.products_in(number, products))
         for number, panel in packed.panels.items()
     ]
-
-
-def side_by_side(function: Callable[[SplitPanel], T], parts: Sequence[SplitPanel], on_spark: bool) -> list[T]:
-    """On Spark, one split's passes keep the executors busy while another's sums are on the driver."""
     with threadpool_limits(1, "blas"):  # the driver's matrices are small
-        if len(parts) == 1 or not on_spark:
+        if len(parts) == 1 or not packed.on_spark:
             return list(map(function, parts))
         with ThreadPoolExecutor(_AT_ONCE) as pool:
             return list(pool.map(function, parts))
 
 
 def shaping_settings(settings: Settings) -> dict[str, Any]:
-    """The settings that decide what a model is, as they come back from a saved one."""
+    """The settings that decide what a model is. They are saved with it, and a warm start needs the same ones."""
     names = {*InputSettings.model_fields, *ModelSettings.model_fields} - _FREE_TO_CHANGE
     return {name: value for name, value in settings.model_dump().items() if name in names}
 
 
-def _warm(training: TrainingContext, earlier: FittedModel, name: str | None, panel: Panel) -> int:
-    """Hand an earlier model's factors and choice to the training. Returns the choice's age, or 0 for a new one."""
+def _warm_start(training: TrainingContext, earlier: FittedModel, name: str | None, panel: Panel) -> None:
+    """Hand an earlier model's factors and hyperparameters to the training, unless they no longer suit the sales."""
     old, new = earlier.axes, panel.axes
     offset = new.calendar.offset_from(old.calendar)
     split = next((s for s in earlier.splits if earlier.layout.splits.names[s.number] == name), None)
     if split is None or offset is None or old.covariates != new.covariates:
-        return 0
+        return
     age = split.hyperparameters_age + offset + new.calendar.periods - old.calendar.periods
-    if age > min(new.calendar.year, old.calendar.periods) // 4:  # time to validate afresh
-        return 0
+    if age > min(new.calendar.year, old.calendar.periods) // 4:  # time for a new search
+        return
     moved = {fit.name: carried_over(fit.factorization.factors, old, new) for fit in split.fits}
     training.earlier_factors = {fit: factors for fit, factors in moved.items() if factors}
-    training.earlier_hyperparameters = split.hyperparameters
-    return age
+    training.earlier_hyperparameters, training.hyperparameters_age = split.hyperparameters, age

@@ -1,4 +1,4 @@
-"""Everything that a forecast needs, apart from each block's state. These classes are the saved format."""
+"""The result of training, as it is saved: one `FittedModel` for the driver, and a `BlockState` for each block."""
 
 from dataclasses import asdict
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from atlas_spark.arrays import BoolArray, FloatArray
 from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.covariates.ranges import CovariateRanges
+from atlas_spark.atlas.factorization.descent import Objective
 from atlas_spark.atlas.factorization.rivals import Rivals
 from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.atlas.interface import Model
@@ -20,10 +21,10 @@ from atlas_spark.training.series_summary import SeriesSummary
 
 @stored("predictor")
 class Predictor:
-    """The part of a split that executors need."""
+    """All that an executor needs to forecast a block of one split, apart from the block's state."""
 
     model: Model
-    calibration: ConformalIntervals
+    intervals: ConformalIntervals
     ranges: CovariateRanges
     stores: BoolArray  # (stores,) those that it forecasts
     products: BoolArray  # (products,)
@@ -31,17 +32,20 @@ class Predictor:
     sold_products: BoolArray  # (products,)
     presence: FloatArray  # (horizon,) how a period scales the chance of a row, as a closed Sunday does
     new_pair_chance: FloatArray  # (horizon,) of a row, for a pair that never had one
+    short_history: int = 8  # a series with fewer rows has the history_kind short_history
 
 
 @stored("fitted_split")
 class FittedSplit:
+    """One of a run's independent models, with the record of its training."""
+
     number: int  # in the layout
     predictor: Predictor
     shared_errors: dict[str, float]  # for each level of totals, the error that its cells share, as a share of sales
-    holdouts: int
+    shared_error_freedom: int  # degrees of freedom; few holdouts say little of the shared errors
     fits: tuple[NamedFit, ...]
-    hyperparameters: Any
-    hyperparameters_age: int  # periods since validation made it
+    hyperparameters: Objective
+    hyperparameters_age: int  # periods since a search chose them
     candidates: tuple[Candidate, ...]
     effects: tuple[Effects, ...]
     rivals: Rivals | None
@@ -61,18 +65,21 @@ class FittedModel:
 
     @property
     def levels(self) -> tuple[int, ...]:
-        return self.splits[0].predictor.calibration.levels
+        return self.splits[0].predictor.intervals.levels
 
     @property
     def losses(self) -> list[float]:
-        """Of the first factorization, after each sweep."""
+        """The loss of the first factorization after each sweep."""
         return next((list(fit.factorization.losses) for split in self.splits for fit in split.fits), [])
 
     @property
     def description(self) -> str:
-        """The model's name, and its settings unless splits have several."""
+        """The model's name, and its hyperparameters unless splits have several."""
         chosen = [fit.objective for split in self.splits for fit in split.fits[-1:]]
         return f"{self.settings['model']} ({chosen[0]})" if len(chosen) == 1 else str(self.settings["model"])
+
+    def split(self, number: int) -> FittedSplit:
+        return next(split for split in self.splits if split.number == number)
 
     def fit_records(self) -> list[dict[str, Any]]:
         return [
@@ -92,9 +99,9 @@ class FittedModel:
 
 @stored("block_state")
 class BlockState:
-    """What is kept of one block's history."""
+    """What is saved of one block's history, so that it can be forecast without its rows."""
 
     block: int
     split: int
     summary: SeriesSummary
-    model_state: Any
+    model_state: Any  # from `TrainedModel.state_of`

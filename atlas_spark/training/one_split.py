@@ -1,24 +1,31 @@
-"""Train one split's model, and calibrate it on its holdouts."""
+"""Train the model of one split, and calibrate its intervals, its totals and its chances of a row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray
+from atlas_spark.arrays import BoolArray, FloatArray, add_up
 from atlas_spark.atlas.covariates.ranges import measure_ranges
 from atlas_spark.atlas.factorization.search import highest_rank
-from atlas_spark.atlas.interface import Model, TrainedModel
+from atlas_spark.atlas.interface import HoldoutForecast
 from atlas_spark.atlas.paper_fit import train_paper_model
 from atlas_spark.atlas.training_context import TrainingContext
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.errors import InputError
 from atlas_spark.panel.block import Block
+from atlas_spark.panel.hierarchy import TOTAL_LEVELS, level_members
 from atlas_spark.panel.panel import Axes, Panel
+from atlas_spark.panel.series import Series
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.progress import ProgressLog
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
-from atlas_spark.training.intervals import ConformalIntervals, History, HoldoutErrors, calibrate, shared_errors
+from atlas_spark.training.intervals import HoldoutSales, calibrate
 from atlas_spark.training.series_summary import SeriesSummary
+
+_UNTESTED_SHARED_ERROR, _LEAST_SHARED_ERROR = 0.15, 0.01
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class SplitPanel:
     products: BoolArray
 
     def filtered(self, store_rows: int, product_rows: int, progress: ProgressLog) -> "SplitPanel":
-        """The paper's filter: keep stores and products with more rows than these."""
+        """Apply the paper's filter, which keeps the stores and products that have more rows than these."""
         stats = self.panel.stats
         few_stores = (stats.store_rows > 0) & (stats.store_rows <= store_rows)
         few_products = (stats.product_rows > 0) & (stats.product_rows <= product_rows)
@@ -46,75 +53,77 @@ class SplitPanel:
         return SplitPanel(self.number, panel, self.stores & ~few_stores, self.products & ~few_products)
 
 
-def train(panel: Panel, training: TrainingContext) -> TrainedModel:
-    if training.settings.model == "atlas":
-        return train_paper_model(panel, training)
-    return train_ensemble(panel, training)
-
-
 def fit_split(
-    scope: SplitPanel, training: TrainingContext, levels: tuple[int, ...], hyperparameters_age: int = 0
-) -> FittedSplit:
-    panel, horizon = scope.panel, training.settings.horizon
-    axes, stats = panel.axes, panel.stats
-    if (rank := training.settings.rank or 0) > highest_rank(panel):
+    split: SplitPanel, training: TrainingContext, levels: tuple[int, ...]
+) -> tuple[FittedSplit, Callable[[Block], BlockState]]:
+    """Return the fitted split, and the function that summarises a block of its history for forecasts."""
+    panel, settings = split.panel, training.settings
+    stats, horizon, season = panel.stats, settings.horizon, panel.axes.calendar.season
+    if (rank := settings.rank or 0) > highest_rank(panel):
         training.progress.warn(f"The data supports a rank of {highest_rank(panel)} at most, so that replaces {rank}.")
-    trained = train(panel, training)
-    calibration, shared = _calibrated(trained, axes, levels, horizon)
+    trained = (train_paper_model if settings.model == "atlas" else train_ensemble)(panel, training)
+    holdouts = [_with_sales(holdout, trained.sample, season) for holdout in trained.holdouts]
     predictor = Predictor(
         trained.model,
-        calibration,
+        calibrate(holdouts, SeriesSummary.of([trained.sample], horizon, season), levels, horizon),
         measure_ranges(panel),
-        scope.stores,
-        scope.products,
+        split.stores,
+        split.products,
         stats.store_rows > 0,
         stats.product_rows > 0,
-        _presence(stats, axes.calendar.season, horizon),
-        _new_pair_chance(stats, int(scope.stores.sum()) * int(scope.products.sum()), horizon),
+        _weekday_presence(stats, season, horizon),
+        _new_pair_chance(stats, int(split.stores.sum()) * int(split.products.sum()), horizon),
     )
-    return FittedSplit(
-        scope.number,
+    fitted = FittedSplit(
+        split.number,
         predictor,
-        shared,
-        len(trained.holdouts),
+        {level: _shared_error(level, panel.axes, holdouts) for level in TOTAL_LEVELS},
+        2 + 2 * len(holdouts),
         tuple(training.fits),
         trained.hyperparameters,
-        hyperparameters_age,
+        training.hyperparameters_age,
         trained.candidates,
         trained.effects,
         training.rivals,
     )
+    return fitted, partial(_block_state, trained.state_of, split.number, horizon, season)
 
 
-def remember(model: Model, split: int, horizon: int, season: int, block: Block) -> BlockState:
-    return BlockState(block.number, split, SeriesSummary.of(block, horizon, season), model.remember(block))
+def _block_state(state_of: Callable[[Block], Any], split: int, horizon: int, season: int, block: Block) -> BlockState:
+    return BlockState(block.number, split, SeriesSummary.of(block, horizon, season), state_of(block))
 
 
-def _calibrated(
-    trained: TrainedModel, axes: Axes, levels: tuple[int, ...], horizon: int
-) -> tuple[ConformalIntervals, dict[str, float]]:
-    sample, season = trained.sample, axes.calendar.season
-    tried, totals = [], []
-    for holdout in trained.holdouts:
-        rows = np.flatnonzero(~np.isnan(holdout.forecast).any(axis=1))
-        known = sample.take(rows)
-        summary = SeriesSummary.of([known.between(0, holdout.periods)], horizon, season)
-        ahead = known.between(holdout.periods, holdout.periods + holdout.forecast.shape[1])
-        forecast = np.maximum(holdout.forecast[rows, : ahead.periods], 0)
-        tried.append(HoldoutErrors(_history(summary), forecast, np.where(ahead.seen, ahead.sales, np.nan)))
-        trading = ahead.seen.any(axis=0)  # a period without any row says nothing of totals
-        expected = summary.chance[:, None] * forecast
-        totals.append((known.stores, known.products, expected[:, trading], ahead.sales[:, trading]))
-    whole = _history(SeriesSummary.of([sample], horizon, season))
-    return calibrate(tried, whole, levels, horizon), shared_errors(axes, totals)
+def _with_sales(holdout: HoldoutForecast, sample: Series, season: int) -> HoldoutSales:
+    origin, horizon, finite = holdout.origin, holdout.forecast.shape[1], ~np.isnan(holdout.forecast).any(axis=1)
+    known = sample.take(np.flatnonzero(sample.seen[:, :origin].any(axis=1))[finite])
+    ahead, history = (
+        known.between(origin, origin + horizon),
+        SeriesSummary.of([known.between(0, origin)], horizon, season),
+    )
+    return HoldoutSales(history, np.maximum(holdout.forecast[finite], 0), np.where(ahead.seen, ahead.sales, np.nan))
 
 
-def _history(summary: SeriesSummary) -> History:
-    return History(summary.rows, summary.level, summary.deviation)
+def _shared_error(level: str, axes: Axes, holdouts: list[HoldoutSales]) -> float:
+    """The error that the cells of one total have in common, as a share of its expected sales.
+
+    It is the root of a ratio of two sums over all pairs of cells within a total: of the products of their errors, and
+    of the products of their expected sales. Such pairs are as common in the sample as in the whole panel.
+    """
+    sums = np.zeros(2)
+    for holdout in holdouts:
+        trading = np.isfinite(holdout.actual).any(axis=0)  # a period without any row says nothing of totals
+        expected = (holdout.history.chance[:, None] * holdout.forecast)[:, trading]
+        both = np.stack([np.nan_to_num(holdout.actual[:, trading]) - expected, expected], axis=2).astype(np.float64)
+        codes, count = level_members(level, axes, holdout.history.stores, holdout.history.products)
+        sums += np.sum(add_up(codes, both, count) ** 2 - add_up(codes, both**2, count), axis=(0, 1))
+    errors, sales = sums
+    if sales <= 0:
+        return _UNTESTED_SHARED_ERROR * (not holdouts)
+    return max(float(np.sqrt(max(errors, 0) / sales)), _LEAST_SHARED_ERROR)
 
 
-def _presence(stats: PanelStatistics, season: int, horizon: int) -> FloatArray:
-    """Days of the week differ in their row counts. Longer periods are taken to be alike."""
+def _weekday_presence(stats: PanelStatistics, season: int, horizon: int) -> FloatArray:
+    """For each day ahead, its weekday's recent row count over the mean. Longer periods are taken to be alike."""
     weeks = min(8, len(stats.period_rows) // 7)
     if season != 7 or weeks < 2:
         return np.ones(horizon)
@@ -124,7 +133,7 @@ def _presence(stats: PanelStatistics, season: int, horizon: int) -> FloatArray:
 
 
 def _new_pair_chance(stats: PanelStatistics, pairs: int, horizon: int) -> FloatArray:
-    """Pairs are expected to start selling at their recent rate, and then to have rows as often as others."""
+    """The chance of a row for a new pair. Pairs start at their recent rate, and then sell as often as others."""
     starts = stats.period_starts[1:][-horizon:]
     rate = starts.mean() / (pairs - stats.series + starts.sum()) if starts.any() else 0.0
     staying = stats.rows / stats.spanned

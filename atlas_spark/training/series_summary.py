@@ -1,4 +1,4 @@
-"""A few numbers about each series' history, whatever the model."""
+"""A few statistics of each series' history, which intervals and the chance of a row need under either model."""
 
 from collections.abc import Iterable
 from dataclasses import fields
@@ -12,7 +12,7 @@ from atlas_spark.panel.series import Series
 from atlas_spark.tags import stored
 
 _LEVEL_HALF_LIFE = 26
-_CHANCE_HALF_LIFE = 6  # of a season of 52; a delisted pair should soon stop counting
+_CHANCE_HALF_LIFE = 6  # in weeks; a delisted pair should soon stop counting
 
 
 @stored("series_summary")
@@ -21,8 +21,8 @@ class SeriesSummary:
     products: IntArray
     rows: IntArray
     idle: IntArray  # periods since the last sale that was not zero
-    level: FloatArray  # the size of its sales, recent ones weighing more
-    deviation: FloatArray  # their mean distance from that
+    level: FloatArray  # the mean size of its sales, with recent ones weighing more
+    deviation: FloatArray  # their mean absolute deviation from that level
     chance: FloatArray  # that a period has a row
     recent: FloatArray  # mean sales a period over the last horizon, absent rows adding nothing
 
@@ -31,6 +31,10 @@ class SeriesSummary:
         nothing = [(np.zeros(0, np.int32),) * len(fields(cls))]
         columns = [_columns(series, horizon, season) for series in parts] or nothing
         return cls(*(np.concatenate(column) for column in zip(*columns, strict=True)))
+
+    def take(self, rows: IntArray) -> "SeriesSummary":
+        """Select some series. Row -1, a pair without history, gives zeros."""
+        return SeriesSummary(*(np.append(values, values.dtype.type(0))[rows] for values in vars(self).values()))
 
 
 def _columns(series: Series, horizon: int, season: int) -> tuple[NDArray[Any], ...]:

@@ -3,12 +3,12 @@
 from contextlib import closing
 
 from atlas_spark.engines.runtime import Runtime
-from atlas_spark.forecasting.guards import guard_input
 from atlas_spark.forecasting.plans import read_plan
-from atlas_spark.packing.pack import pack
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings import Settings
-from atlas_spark.workflows.context import given_tables, open_context
+from atlas_spark.storage.runs import Run
+from atlas_spark.workflows.context import input_tables, open_context
+from atlas_spark.workflows.forecast import read_sales
 from atlas_spark.workflows.outcome import Outcome
 
 
@@ -16,9 +16,8 @@ def check(settings: Settings, progress: ProgressLog) -> Outcome:
     # An output is not needed, but it gives scratch tables a place where Spark refuses to cache.
     runtime = open_context("check", settings, progress).runtime if settings.output else Runtime(settings)
     with closing(runtime):
-        packed = pack(given_tables(settings), settings, runtime, progress)
+        packed = read_sales(Run("check", settings, progress), input_tables(settings), runtime)
         facts = {"sales": packed.source, **packed.understood}
-        if settings.future:
-            facts["planned rows"] = f"{read_plan(settings.future, packed.axes, settings, runtime, progress)[1]:,}"
-        guard_input(packed.axes.calendar, packed.stats, settings.as_of, settings, progress)
+        if plan := read_plan(settings.future, packed.axes, settings, runtime, progress):
+            facts["planned rows"] = f"{plan.rows:,}"
         return Outcome(facts)

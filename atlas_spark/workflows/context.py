@@ -1,24 +1,21 @@
-"""What every run that writes has around it: an id, engines, a destination, and a record if it fails."""
+"""What surrounds every run that writes: its record, its engines and its destination."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from atlas_spark.atlas.temporal.lstm import require_torch
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError, OutputError, SettingsError, SetupError
 from atlas_spark.packing.inputs import InputTables
-from atlas_spark.progress import ProgressLog
+from atlas_spark.progress import ProgressLog, log
 from atlas_spark.settings import Settings, flag
 from atlas_spark.storage.destination import Destination
 from atlas_spark.storage.publishing import record
 from atlas_spark.storage.runs import RUNS, Run
 from atlas_spark.storage.scratch import ScratchTables
 from atlas_spark.workflows.tracking import check_mlflow
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -29,21 +26,22 @@ class Context:
 
 
 def required(settings: Settings, name: str) -> str:
+    """The value of a setting that this command cannot do without."""
     if (value := getattr(settings, name)) is None:
         raise SettingsError(f"{flag(name)} is needed. Pass it, or set {name} in the file of --config.")
     return str(value)
 
 
-def given_tables(settings: Settings, **frames: Any) -> InputTables:
-    """Frames passed from Python take the place of the settings' paths."""
-    names = "stores", "products", "store_covariances", "product_covariances"
-    sales = required(settings, "sales") if frames.get("sales") is None else frames["sales"]
-    return InputTables(
-        sales, *(getattr(settings, name) if frames.get(name) is None else frames[name] for name in names)
-    )
+def input_tables(settings: Settings, *frames: Any) -> InputTables:
+    """The tables that the settings name. Frames from Python, in the order of `InputTables`, take their place."""
+    given = {field.name: frame for field, frame in zip(fields(InputTables), frames, strict=False) if frame is not None}
+    if "sales" not in given:
+        required(settings, "sales")
+    return InputTables(**{field.name: getattr(settings, field.name) for field in fields(InputTables)} | given)
 
 
 def check_extras(settings: Settings) -> None:
+    """Fail before any work if the settings need an optional package that is missing."""
     if settings.temporal == "lstm":
         require_torch()
     if settings.mlflow_experiment:
@@ -59,29 +57,28 @@ def open_context(command: str, settings: Settings, progress: ProgressLog, runtim
 
 
 @contextmanager
-def running(command: str, settings: Settings, progress: ProgressLog) -> Iterator[Context]:
-    context = open_context(command, settings, progress)
+def running(
+    command: str, settings: Settings, progress: ProgressLog, runtime: Runtime | None = None
+) -> Iterator[Context]:
+    """Open a run's context, and record its failure in `runs`. A runtime that is not the caller's is closed after it."""
+    context = open_context(command, settings, progress, runtime)
     try:
         yield context
     except Exception as error:
         _record_failure(context, error)
         raise
     finally:
-        try:
+        if runtime is None:
             context.runtime.close()
-        except Exception:
-            log.debug("Caches could not be freed.", exc_info=True)
 
 
 def _record_failure(context: Context, error: Exception) -> None:
-    """A mistake in the input joins a destination's history, but never starts one."""
+    """Add a failed run to `runs`. A mistake in the input or the settings never creates a destination for that."""
     if isinstance(error, SetupError):
         return
     try:
-        if (
-            not isinstance(error, InputError | SettingsError | OutputError)
-            or context.destination.read(RUNS) is not None
-        ):
+        is_mistake = isinstance(error, InputError | SettingsError | OutputError)
+        if not is_mistake or context.destination.read(RUNS) is not None:
             context.destination.create_schema()
             context.destination.read(RUNS)  # someone else's table is left alone
             record(context.destination, context.run, f"{type(error).__name__}: {error}"[:10_000])

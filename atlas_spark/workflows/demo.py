@@ -65,7 +65,7 @@ def _write_inputs(folder: Path) -> dict[str, str]:
 
 
 def _regions(lines: pd.DataFrame) -> pd.DataFrame:
-    """The data has no addresses, but stores that share shoppers must be near each other."""
+    """Cluster the stores into regions. The data has no addresses, but stores that share shoppers must be near."""
     visits = lines.groupby(["store_id", "household_id"]).size().unstack(fill_value=0)
     tree = linkage(np.log1p(visits.to_numpy()), "average", metric="cosine")
     regions = fcluster(tree, _REGIONS, "maxclust")

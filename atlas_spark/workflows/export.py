@@ -57,7 +57,7 @@ def _is_excel(name: str) -> bool:
 
 
 def _marks(settings: Settings) -> tuple[str, str]:
-    """A CSV file's separator and decimal mark."""
+    """The separator and the decimal mark to write a CSV file with."""
     given = ReadOptions(separator=settings.separator, decimal=settings.decimal)
     mark = given.decimal or "."
     separator = given.separator or (";" if mark == "," else ",")
@@ -67,6 +67,7 @@ def _marks(settings: Settings) -> tuple[str, str]:
 
 
 def _run_of(destination: Destination, table: str, scenario: str, forecast_run: str, progress: ProgressLog) -> str:
+    """The id of the run whose rows of this table are the latest."""
     if table == SCENARIOS:
         named = among("scenario", [scenario])
         if current := published(destination, table, f"{named} and {among('model_run_id', [forecast_run])}"):

@@ -1,11 +1,16 @@
-"""`forecast`: fit, forecast, and write the tables."""
+"""`forecast`: read the sales, fit, forecast and publish. `Atlas.fit` and `AtlasModel.save` share its steps."""
 
+from collections.abc import Callable
 from functools import partial
 
+from atlas_spark.atlas.training_context import Checkpoints
+from atlas_spark.engines.runtime import Runtime
+from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.guards import guard_forecast, guard_input
-from atlas_spark.forecasting.plans import read_plan
-from atlas_spark.forecasting.prediction import Prediction, check_size, make_forecasts, request_of
-from atlas_spark.forecasting.recent_history import recent_history
+from atlas_spark.forecasting.plans import Plan, read_plan
+from atlas_spark.forecasting.prediction import Prediction, check_size, make_forecasts
+from atlas_spark.forecasting.recent_history import RecentHistory
+from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.keys import Keys
 from atlas_spark.packing.pack import PackedSales, pack
 from atlas_spark.panel.panel import Axes, Panel
@@ -14,51 +19,77 @@ from atlas_spark.settings import Settings
 from atlas_spark.storage import publishing
 from atlas_spark.storage.checkpoints import DeltaCheckpoints, fingerprint
 from atlas_spark.storage.destination import Rows
+from atlas_spark.storage.runs import Run
 from atlas_spark.storage.saved_model import MODELS, SavedModel, load_part, model_rows, published
 from atlas_spark.storage.tables.effects_and_rivals import effects_table, rivals_table
 from atlas_spark.storage.tables.forecasts import ForecastTable, totals_table
 from atlas_spark.training.all_splits import fit_all, shaping_settings
 from atlas_spark.training.fitted import FittedModel
-from atlas_spark.workflows.context import Context, check_extras, given_tables, running
+from atlas_spark.workflows.context import Context, check_extras, input_tables, running
 from atlas_spark.workflows.outcome import Outcome, Sheet
 from atlas_spark.workflows.tracking import track_forecast
 
 
 def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
     check_extras(settings)
-    given, request = given_tables(settings), request_of(settings)
+    tables, request = input_tables(settings), ForecastRequest.of(settings)
     with running("forecast", settings, progress) as context:
         run, runtime = context.run, context.runtime
-        run.packed = packed = pack(given, settings, runtime, progress)
-        axes, calendar = packed.axes, packed.axes.calendar
-        check_size(request, len(axes.stores), len(axes.products))
-        plan = read_plan(settings.future, axes, settings, runtime, progress) if settings.future else None
-        guard_input(calendar, packed.stats, settings.as_of, settings, progress)
+        packed = read_sales(run, tables, runtime)
+        check_size(request, packed.axes)
+        plan = read_plan(settings.future, packed.axes, settings, runtime, progress)
         with progress.stage("Open the output"):
-            prepare(context, packed.keys, axes)
+            prepare(context, packed.keys, packed.axes)
             earlier = _earlier_model(context, packed) if settings.warm_start else None
-        fit = fit_all(packed, settings, progress, earlier, partial(_checkpoints, context))
-        run.fitted = fit.fitted
-        prediction = make_forecasts(fit.fitted, fit.states, request, plan, runtime, progress)
-        guard_forecast(calendar, packed.stats, prediction.overview.totals["chain"].expected[0], settings, progress)
-        history = recent_history(axes, [panel.blocks for panel in fit.panels], prediction.overview)
-        publish(context, SavedModel(fit.fitted, history, fit.states), prediction)
-        return outcome(context, fit.fitted, prediction, "forecasts")
+        saved, prediction = fit_model(run, runtime, request, plan, earlier, partial(_checkpoints, context))
+        publish(context, saved, prediction)
+        return outcome(context, saved.fitted, prediction, "forecasts")
+
+
+def read_sales(run: Run, tables: InputTables, runtime: Runtime) -> PackedSales:
+    """Read and pack the sales into `run.packed`, and apply the guards on the input."""
+    run.packed = packed = pack(tables, run.settings, runtime, run.progress)
+    guard_input(packed.axes.calendar, packed.stats, run.settings.as_of, run.settings, run.progress)
+    return packed
+
+
+def fit_model(
+    run: Run,
+    runtime: Runtime,
+    request: ForecastRequest,
+    plan: Plan | None = None,
+    earlier: FittedModel | None = None,
+    checkpoints: Callable[[Panel], Checkpoints] | None = None,
+) -> tuple[SavedModel, Prediction]:
+    """Fit the sales that `read_sales` packed, forecast them, and apply the guard on that forecast."""
+    assert run.packed is not None
+    fit = fit_all(run.packed, run.settings, run.progress, earlier, checkpoints)
+    run.fitted = fit.fitted
+    prediction = make_forecasts(fit.fitted, fit.states, request, plan, runtime, run.progress)
+    saved = SavedModel(fit.fitted, RecentHistory.of(run.packed, fit.panels, prediction.overview), fit.states)
+    _guard(run, saved, prediction)
+    for blocks in (run.packed.blocks, *(panel.blocks for panel in fit.panels)):
+        blocks.release()
+    return saved, prediction
 
 
 def prepare(context: Context, keys: Keys, axes: Axes) -> None:
+    """Fail now if the destination cannot take forecasts with these keys."""
     schema = ForecastTable(keys, axes, (), explain=True).schema
     publishing.prepare(context.destination, publishing.FORECAST, "forecasts", schema, keys, context.run)
 
 
 def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None:
+    """Write the model with its forecasts, totals, effects and rivals, if the forecast passes its guard."""
     run, destination, fitted = context.run, context.destination, saved.fitted
+    run.progress.warn(*prediction.warnings)
+    _guard(run, saved, prediction)
     with run.progress.stage("Write"):
-        insights = {"effects": effects_table(fitted), "rivals": rivals_table(fitted)}
+        optional = {"effects": effects_table(fitted), "rivals": rivals_table(fitted)}
         tables = {
             MODELS: model_rows(saved, destination),
             "totals": Rows.of(totals_table(fitted, prediction)),
-            **{name: Rows.of(table) for name, table in insights.items() if table.num_rows},
+            **{name: Rows.of(table) for name, table in optional.items() if table.num_rows},
             "forecasts": forecast_rows(fitted, prediction),
         }
         origin = publishing.origin_literal(fitted.keys, fitted.axes.calendar)
@@ -75,6 +106,7 @@ def forecast_rows(fitted: FittedModel, prediction: Prediction) -> Rows:
 
 
 def outcome(context: Context, fitted: FittedModel, prediction: Prediction, table: str) -> Outcome:
+    """The summary that a command prints after it has written forecasts to this table."""
     calendar, overview, horizon = fitted.axes.calendar, prediction.overview, prediction.request.horizon
     facts = {
         "model": fitted.description,
@@ -83,15 +115,17 @@ def outcome(context: Context, fitted: FittedModel, prediction: Prediction, table
         "table": context.destination.describe(table),
         "run": context.run.id,
     }
-    expected = overview.totals["chain"].expected[0]
-    rows: list[tuple[object, ...]] = [
-        (calendar.label(calendar.periods + step), expected[step]) for step in range(min(horizon, 12))
-    ]
+    rows = [(calendar.label(calendar.periods + step), total) for step, total in enumerate(overview.chain[:12])]
     return Outcome(facts, [Sheet("Expected sales of the chain", (calendar.noun, "forecast"), rows)])
 
 
+def _guard(run: Run, saved: SavedModel, prediction: Prediction) -> None:
+    calendar, sales = saved.fitted.axes.calendar, saved.recent_history.period_sales
+    guard_forecast(calendar, sales, prediction.overview.chain, run.settings, run.progress)
+
+
 def _earlier_model(context: Context, packed: PackedSales) -> FittedModel | None:
-    """Only of an earlier origin, so that a rerun or a backfill never starts from its own future."""
+    """The model to warm-start from. Its origin is earlier, so that a rerun never starts from its own future."""
     before = f"origin < {publishing.origin_literal(packed.keys, packed.axes.calendar)}"
     runs = published(context.destination, where=before)
     earlier: FittedModel | None = load_part(context.destination, runs[-1], "fitted") if runs else None
@@ -99,6 +133,5 @@ def _earlier_model(context: Context, packed: PackedSales) -> FittedModel | None:
 
 
 def _checkpoints(context: Context, panel: Panel) -> DeltaCheckpoints:
-    settings = context.run.settings
-    job = fingerprint(panel, shaping_settings(settings))
-    return DeltaCheckpoints(context.destination, context.run.id, job, settings.checkpoint_seconds)
+    job = fingerprint(panel, shaping_settings(context.run.settings))
+    return DeltaCheckpoints(context.destination, context.run.id, job, context.run.settings.checkpoint_seconds)

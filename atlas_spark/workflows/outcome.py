@@ -1,5 +1,6 @@
-"""What a command has to tell at its end."""
+"""The summary that a command prints at its end: some facts, and some small tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 class Sheet:
     title: str
     header: tuple[str, ...]
-    rows: list[tuple[object, ...]]
+    rows: Sequence[tuple[object, ...]]
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,23 @@
 """`predict`: forecast from the saved model. The result goes to `scenarios`, apart from the official forecast."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
+from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.plans import read_plan
-from atlas_spark.forecasting.prediction import make_forecasts, request_of
+from atlas_spark.forecasting.prediction import Prediction, make_forecasts
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings import Settings
 from atlas_spark.settings.declaration import FileSettings
 from atlas_spark.sql import among
 from atlas_spark.storage import publishing
 from atlas_spark.storage.destination import Rows
-from atlas_spark.storage.saved_model import latest_run, load_model
+from atlas_spark.storage.saved_model import SavedModel, latest_run, load_model
 from atlas_spark.storage.tables.building import Column, table, texts
 from atlas_spark.training.fitted import FittedModel
 from atlas_spark.workflows.context import running
@@ -31,8 +34,7 @@ def predict(settings: Settings, progress: ProgressLog) -> Outcome:
             destination.read(publishing.SCENARIOS)
         run.fitted = fitted = saved.fitted
         settings = as_fitted(settings, fitted)
-        plan = read_plan(settings.future, fitted.axes, settings, runtime, progress) if settings.future else None
-        prediction = make_forecasts(fitted, saved.states, request_of(settings), plan, runtime, progress)
+        prediction = predict_saved(saved, settings.future, settings, runtime, progress)
         with progress.stage("Write"):
             rows = _named(forecast_rows(fitted, prediction), settings.scenario, source)
             origin = publishing.origin_literal(fitted.keys, fitted.axes.calendar)
@@ -44,8 +46,18 @@ def predict(settings: Settings, progress: ProgressLog) -> Outcome:
         return replace(result, facts={**result.facts, "scenario": settings.scenario})
 
 
+def predict_saved(
+    saved: SavedModel, future: Any, settings: Settings, runtime: Runtime, progress: ProgressLog
+) -> Prediction:
+    """Forecast from a model under the plan in `future`, if there is one. The settings have been through `as_fitted`."""
+    plan = read_plan(future, saved.fitted.axes, settings, runtime, progress)
+    prediction = make_forecasts(saved.fitted, saved.states, ForecastRequest.of(settings), plan, runtime, progress)
+    progress.warn(*prediction.warnings)
+    return prediction
+
+
 def as_fitted(settings: Settings, fitted: FittedModel) -> Settings:
-    """The model's own settings fill in what is not given, so that a plan is read as the sales were."""
+    """Fill in the settings that are not given with the model's own, so that a plan is read as the sales were."""
     if "levels" in settings.model_fields_set and settings.levels != fitted.levels:
         levels = ",".join(map(str, fitted.levels))
         raise SettingsError(f'The model was calibrated for the levels "{levels}". Fit it again for others.')
@@ -54,6 +66,8 @@ def as_fitted(settings: Settings, fitted: FittedModel) -> Settings:
 
 
 def _named(rows: Rows, scenario: str, source: str) -> Rows:
+    """Add the columns that `scenarios` has beyond those of `forecasts`."""
+
     def name(forecasts: pa.Table) -> pa.Table:
         same = np.zeros(forecasts.num_rows, np.int8)
         added = table(

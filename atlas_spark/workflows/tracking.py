@@ -33,7 +33,7 @@ class Figure(NamedTuple):
 
 
 def check_mlflow(settings: Settings) -> None:
-    """Before any work."""
+    """Fail before any work if MLflow is missing or unreachable, or the experiment was deleted."""
     if util.find_spec("mlflow") is None:
         raise SetupError('--mlflow-experiment needs MLflow. Install the extra "mlflow": pip install ".[mlflow]".')
     name = settings.mlflow_experiment
@@ -47,7 +47,7 @@ def check_mlflow(settings: Settings) -> None:
 
 
 def track_forecast(run: Run, destination: Destination, fitted: FittedModel, overview: ForecastOverview) -> None:
-    expected = overview.totals["chain"].expected[0]
+    expected = overview.chain
     figures = [
         Figure("forecasts", overview.cells),
         Figure("expected_total", expected.sum()),
@@ -63,7 +63,7 @@ def track_forecast(run: Run, destination: Destination, fitted: FittedModel, over
 
 
 def track_backtest(run: Run, destination: Destination, metrics: pa.Table) -> None:
-    """The model's figures have plain names, so that runs of different models line up."""
+    """Log a backtest's errors. The model's own have no prefix, so that runs of different models line up."""
     measures = [name for name in metrics.column_names if pa.types.is_floating(metrics[name].type)]
     rows = [row for row in metrics.to_pylist() if row["scope"] in ("overall", "horizon")]
     figures = [
@@ -86,7 +86,7 @@ def track_backtest(run: Run, destination: Destination, metrics: pa.Table) -> Non
 
 
 def _track(run: Run, figures: Iterable[Figure], write_files: Callable[[Path], None]) -> None:
-    """The results are published by now, so a failure here only warns: a retry would fit them all again."""
+    """Log one run. Its results are published by now, so a failure here only warns: a retry would fit again."""
     try:
         with run.progress.stage("Log to MLflow"), tempfile.TemporaryDirectory() as name:
             settings, folder = public_settings(run.settings), Path(name)

@@ -41,7 +41,7 @@ def test_exit_codes_tell_causes_apart(sales, tmp_path, monkeypatch, capsys):
     assert main(["forecast", f"--sales={sales}"]) == 2
     assert main(["forecast", *flags(sales=sales, output=sales / "below-a-file")]) == 3
     assert main(["check", *flags(sales=sales, fail_on="stale")]) == 5
-    monkeypatch.setattr("atlas_spark.workflows.check.pack", lambda *_: 1 / 0)
+    monkeypatch.setattr("atlas_spark.workflows.forecast.pack", lambda *_: 1 / 0)
     assert main(["check", *flags(sales=sales, log_file=tmp_path / "run.log")]) == 1
     assert "Traceback" not in capsys.readouterr().err
     assert "ZeroDivisionError" in (tmp_path / "run.log").read_text()

@@ -94,18 +94,18 @@ def test_units_and_blocks_do_not_change_a_corrected_forecast():
     np.testing.assert_allclose(forecast_of(1000 * tensor, blocks=3), 1000 * found, rtol=1e-3)
 
 
-def test_a_trial_knows_nothing_of_its_own_periods():
+def test_a_holdout_knows_nothing_of_its_own_periods():
     tensor = steady_tensor(8, 8, 48, noise=0.3)
     reversed_end = np.concatenate([tensor[:, :, :-8], tensor[:, :, :-9:-1]], axis=2)
     holdouts = [
         train_ensemble(panel_of(long_frame(sales)), TrainingContext(make_settings(PINNED), ProgressLog())).holdouts
         for sales in (tensor, reversed_end)
     ]
-    assert [trial.periods for trial in holdouts[0]] == [40, 32, 24]
+    assert [holdout.origin for holdout in holdouts[0]] == [40, 32, 24]
     np.testing.assert_allclose(holdouts[0][0].forecast, holdouts[1][0].forecast, rtol=1e-4)
 
 
-def test_the_papers_end_to_end_fit_serves_as_a_candidate():
+def test_the_papers_end_to_end_fit_serves_as_a_member():
     tensor = flat(4, 3, 16)
     model = Atlas(**QUICK, end_to_end=True).fit(long_frame(tensor))
     assert model.fits["name"].tolist() == ["residuals", "end to end"]

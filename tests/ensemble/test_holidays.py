@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from atlas_spark.ensemble.holidays import holidays_around, like_days
-from atlas_spark.ensemble.timeline import Timeline
+from atlas_spark.ensemble.holidays import aligned_days, holidays_around
+from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel.calendar import Calendar
 
 DAYS = np.arange("2018-01-01", "2020-01-01", dtype="datetime64[D]").astype(np.int64)
@@ -26,23 +26,23 @@ def number(date):
     ],
 )
 def test_a_day_is_like_the_same_holiday_or_weekday_a_year_before(country, day, like):
-    likes = like_days(DAYS, -1, holidays_around(DAYS, country))
+    likes = aligned_days(DAYS, -1, holidays_around(DAYS, country))
     assert likes[number(day) - DAYS[0]] == number(like)
 
 
 def test_only_this_easter_is_like_the_last():
-    likes = like_days(DAYS, -1, holidays_around(DAYS, None))
+    likes = aligned_days(DAYS, -1, holidays_around(DAYS, None))
     assert DAYS[likes == number("2018-04-01")].tolist() == [number("2019-04-21")]
 
 
 def test_no_period_is_like_itself_or_its_neighbours():
-    timeline = Timeline(Calendar("W", number("2018-01-01"), 7, 130), 8)
-    sources, targets = np.nonzero(timeline.likes)
+    grid = TimeGrid(Calendar("W", number("2018-01-01"), 7, 130), 8)
+    sources, targets = np.nonzero(grid.alignment)
     assert np.abs(sources - targets).min() > 40
-    assert timeline.has_likes.all()
+    assert (grid.alignment.sum(axis=0) > 0.4).all()
 
 
 def test_numbered_periods_are_like_those_a_year_away():
-    timeline = Timeline(Calendar("W", 1, 1, 60, "numbers"), 4)
-    assert timeline.likes[:, 60:].argmax(axis=0).tolist() == [8, 9, 10, 11]
-    assert not timeline.has_likes[8:52].any()
+    grid = TimeGrid(Calendar("W", 1, 1, 60, "numbers"), 4)
+    assert grid.alignment[:, 60:].argmax(axis=0).tolist() == [8, 9, 10, 11]
+    assert not grid.alignment[:, 8:52].any()

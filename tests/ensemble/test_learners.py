@@ -3,13 +3,12 @@ import pytest
 
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.ensemble import sums
-from atlas_spark.ensemble.blend import UNTESTED, Record, fit_blend, squares
-from atlas_spark.ensemble.candidates import CANDIDATES
+from atlas_spark.ensemble.combination import CrossProducts, fit_weights
 from atlas_spark.ensemble.corrector import earned_share
 from atlas_spark.ensemble.network import fit_network
-from atlas_spark.ensemble.shrinkage import Evidence, Ridges, product_coefficients
+from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients
 
-ALL = np.ones(len(CANDIDATES), bool)
+PRIORS = {f"member {number}": float(number < 8) for number in range(16)}
 
 
 @pytest.mark.parametrize("driver_bytes", [1 << 20, 100])
@@ -20,30 +19,33 @@ def test_sums_are_the_same_on_the_driver_and_on_executors(monkeypatch, driver_by
     blocks = LocalBlocks.of([*(list(zip(*block, strict=True)) for block in zip(positions, values, strict=True)), []])
     expected = np.zeros((10, 4))
     np.add.at(expected, positions.ravel(), values.reshape(-1, 4))
-    np.testing.assert_allclose(sums.Adder(10, 4).total(blocks, iter, 4), expected)
+    np.testing.assert_allclose(sums.sum_by_position(blocks, iter, (10, 4), senders=4), expected)
 
 
 def test_a_product_departs_from_the_chain_as_far_as_its_periods_allow():
     periods, truths = np.array([1e5, 1e3, 2, 0]), np.array([1.0, 3.0, 3.0, 0.0])
-    evidence = Evidence(periods[:, None, None], (periods * truths)[:, None], np.sign(periods))
-    found = product_coefficients(evidence, Ridges(1, 20, 20, 20))[:, 0]
+    equations = NormalEquations(periods[:, None, None], (periods * truths)[:, None], np.sign(periods))
+    found = product_coefficients(equations, {"chain": 1, "product": 20})[:, 0]
     np.testing.assert_allclose(found, [1.0, 2.96, 1.19, 1.02], atol=0.01)
 
 
-def test_the_blend_finds_the_best_candidate_of_each_horizon():
+def test_the_blend_finds_the_best_member_of_each_horizon():
     rng = np.random.default_rng(0)
     sales = rng.uniform(1, 2, (500, 8))
-    candidates = sales + rng.normal(0, 0.3, (len(CANDIDATES), *sales.shape))
-    candidates[0, :, :2], candidates[4, :, 2:] = sales[:, :2], sales[:, 2:]
-    record = Record(squares(candidates, sales, sales > 0, np.ones((500, 1))), np.full(8, 500.0))
-    weights = fit_blend([record], [np.ones(8)], 8, ALL).T
+    members = sales + rng.normal(0, 0.3, (len(PRIORS), *sales.shape))
+    members[0, :, :2], members[4, :, 2:] = sales[:, :2], sales[:, 2:]
+    products = CrossProducts.of(dict(zip(PRIORS, members, strict=True)), PRIORS, sales, sales > 0, np.ones(500))
+    by_name = fit_weights([(products, np.ones(8))], dict(reversed(PRIORS.items())), 8)
+    weights = np.array([by_name[name] for name in PRIORS])
     assert weights.argmax(axis=0)[[0, -1]].tolist() == [0, 4]
     assert weights.min() >= 0
     np.testing.assert_allclose(weights.sum(axis=0), 1, atol=0.01)
 
 
 def test_a_blend_without_evidence_is_the_plain_one():
-    np.testing.assert_allclose(fit_blend([], [], 3, ALL), np.tile(UNTESTED, (3, 1)))
+    assert {name: list(weights) for name, weights in fit_weights([], PRIORS, 3).items()} == {
+        name: [prior / 8] * 3 for name, prior in PRIORS.items()
+    }
 
 
 def test_the_network_learns_an_interaction_from_the_rows_that_count():

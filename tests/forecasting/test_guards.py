@@ -43,7 +43,7 @@ def test_a_total_drifts_unless_last_year_had_it_too(expected, drifts):
     sales = np.full((1, 1, 60), 10.0)
     sales[:, :, 8:16] = 50
     panel, progress = panel_of(long_frame(sales)), ProgressLog()
-    guard_forecast(panel.axes.calendar, panel.stats, np.full(8, expected), make_settings({}), progress)
+    guard_forecast(panel.axes.calendar, panel.stats.period_sales, np.full(8, expected), make_settings({}), progress)
     assert bool(progress.warnings) == drifts
 
 

@@ -10,8 +10,6 @@ from atlas_spark.panel.panel import Panel
 from atlas_spark.panel.series import Series
 from atlas_spark.tags import stored
 
-_REACH = 0.5  # of a product's range: how far beyond it a plan is still believed
-
 
 @stored("covariate_ranges")
 class CovariateRanges:
@@ -20,6 +18,7 @@ class CovariateRanges:
     sums: FloatArray  # (covariates, products)
     counts: FloatArray  # (covariates, products)
     varies: BoolArray  # (covariates,) within some series
+    reach: float = 0.5  # how far beyond a product's range a plan is still believed, as a share of that range
 
     def __add__(self, other: "CovariateRanges") -> "CovariateRanges":
         lowest, highest = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
@@ -29,13 +28,13 @@ class CovariateRanges:
 
     @property
     def mean(self) -> FloatArray:
-        """(covariates,)"""
+        """Each covariate's mean over all products."""
         means: FloatArray = self.sums.sum(axis=1) / np.maximum(self.counts.sum(axis=1), 1)
         return means
 
     @property
     def product_means(self) -> FloatArray:
-        """(covariates, products); the overall mean for a product without values."""
+        """The (covariates, products) means. A product without values gets the overall mean."""
         return np.where(self.counts > 0, self.sums / np.maximum(self.counts, 1), self.mean[:, None])
 
     def bounded(self, planned: FloatArray, products: IntArray) -> FloatArray:
@@ -46,7 +45,7 @@ class CovariateRanges:
         # A product that was never promoted may still be: a flag, or a share, keeps its whole range.
         own = (self.counts > 0) & ~((least >= 0) & (most <= 1))
         low, high = np.where(own, self.lowest, least), np.where(own, self.highest, most)
-        reach = _REACH * np.maximum(high - low, np.minimum(np.abs(high), most - least) / 2)
+        reach = self.reach * np.maximum(high - low, np.minimum(np.abs(high), most - least) / 2)
         floor = np.where(least >= 0, np.maximum(low - reach, low / 2), low - reach)
         return np.clip(planned, floor[:, products, None], (high + reach)[:, products, None]).astype(np.float32)
 
@@ -57,7 +56,7 @@ def measure_ranges(panel: Panel) -> CovariateRanges:
 
 
 def usual_values(series: Series) -> FloatArray:
-    """(covariates, series) means over the seen cells; NaN where there is none."""
+    """Each series' mean of each covariate over its rows, as (covariates, series). It is NaN where none is known."""
     known = series.seen & ~np.isnan(series.covariates)
     sums = np.where(known, series.covariates, 0).sum(axis=2, dtype=np.float64)
     counts = known.sum(axis=2)

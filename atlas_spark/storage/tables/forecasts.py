@@ -17,6 +17,8 @@ from atlas_spark.training.fitted import FittedModel
 
 @dataclass(frozen=True)
 class ForecastTable:
+    """Turns a block's forecasts into rows of `forecasts`."""
+
     keys: Keys
     axes: Axes
     levels: tuple[int, ...]
@@ -54,10 +56,8 @@ class ForecastTable:
 
 def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
     keys, axes, parts = fitted.keys, fitted.axes, []
-    least, holdouts = (
-        -np.inf if prediction.request.allow_negative else 0,
-        min(split.holdouts for split in fitted.splits),
-    )
+    least = -np.inf if prediction.request.allow_negative else 0
+    freedom = min(split.shared_error_freedom for split in fitted.splits)
     for level in TOTAL_LEVELS:
         sums = prediction.overview.totals[level]
         names = {"region": axes.stores.group_names, "product_group": axes.products.group_names}.get(level)
@@ -73,7 +73,7 @@ def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
             Column("group_name", texts(names or (), present[rows]), "The region or product group; null for none"),
             *ahead(keys, axes.calendar, axes.calendar.periods, steps),
             Column("forecast", sums.expected[present].ravel(), "Expected sales: the sum of forecast times chance"),
-            *intervals(fitted.levels, sums.ends(fitted.levels, holdouts, least)[:, :, present]),
+            *intervals(fitted.levels, sums.ends(fitted.levels, freedom, least)[:, :, present]),
         ]
         parts.append(table(columns))
     return pa.concat_tables(parts)

@@ -1,0 +1,82 @@
+"""Forecast combination: the members' weights, fitted to their cross-validation errors.
+
+Each horizon has weights of its own, found by non-negative least squares. They are shrunk towards the members' prior
+weights, and towards adding up to one. The weighted sum of the members is called the blend.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.ensemble import tuning
+
+ByMember = dict[str, FloatArray]
+
+
+@dataclass(frozen=True)
+class CrossProducts:
+    """Weighted products of the members' forecasts and the sales: all that the weights need to know of one fold."""
+
+    names: tuple[str, ...]
+    sums: FloatArray  # (horizon, members + 1, members + 1), with the sales last
+    cells: FloatArray  # (horizon,)
+
+    @classmethod
+    def of(
+        cls, forecasts: ByMember, priors: dict[str, float], sales: FloatArray, seen: BoolArray, scale: FloatArray
+    ) -> "CrossProducts":
+        """Weigh each (series, horizon) error against its cell's size and cap it, or a few peaks would decide all."""
+        members, prior = np.stack(list(forecasts.values())), np.array([priors[name] for name in forecasts])
+        plain = np.tensordot(prior / prior.sum(), members.astype(np.float64), 1)
+        size = (plain + scale[:, None]) / 2
+        errors = np.abs(sales - plain) / size
+        # The typical error is that of the steps so far, since a fit at a later origin may know only those.
+        squares = np.sum(np.minimum(errors, tuning.RELATIVE_ERROR_CAP) ** 2 * seen, axis=0)
+        cap = tuning.ERROR_CAP * np.sqrt(np.cumsum(squares) / np.cumsum(seen.sum(axis=0)).clip(1)) + 1e-3
+        weights = seen / np.sqrt((size + tuning.SMALLEST_CELL) * np.maximum(errors / cap, 1))
+        both = np.concatenate([members, sales[None]]) * weights
+        return cls(tuple(forecasts), both.transpose(2, 0, 1) @ both.transpose(2, 1, 0), seen.sum(axis=0).astype(float))
+
+    def __add__(self, other: "CrossProducts") -> "CrossProducts":
+        return CrossProducts(self.names, self.sums + other.sums, self.cells + other.cells)
+
+    def among(self, names: Collection[str]) -> FloatArray:
+        """The sums of only these members, in their order, and of the sales."""
+        kept = [*map(self.names.index, names), -1]
+        return self.sums[:, kept][:, :, kept]
+
+
+def combine(forecasts: ByMember, weights: ByMember, steps: IntArray | slice) -> FloatArray:
+    """The weighted sum of the members' forecasts. `steps` gives the horizon, from zero, along their last axis."""
+    blend: FloatArray = np.sum([forecasts[name] * weight[steps] for name, weight in weights.items()], axis=0)
+    return blend
+
+
+def fit_weights(folds: Sequence[tuple[CrossProducts, FloatArray]], priors: dict[str, float], horizon: int) -> ByMember:
+    """The (horizon,) weights of the members in `priors`. Each fold comes with a weight for each of its horizons."""
+    sums, counts = np.zeros((horizon, len(priors) + 1, len(priors) + 1)), np.zeros((horizon, 2))
+    for products, weights in folds:
+        sums[: len(weights)] += products.among(priors) * weights[:, None, None]
+        counts[: len(weights)] += np.column_stack([products.cells, products.cells > 0]) * weights[:, None]
+    steps, prior = np.log1p(np.arange(horizon)), np.array(list(priors.values())) / sum(priors.values())
+    neighbours = tuning.NEIGHBOUR_HORIZON_WEIGHT ** np.abs(steps[:, None] - steps)
+    sums, counts = np.tensordot(neighbours, sums, 1), neighbours @ counts
+    solved = [_solve(sums[step], cells, periods, prior) for step, (cells, periods) in enumerate(counts)]
+    return dict(zip(priors, np.array(solved, np.float32).T, strict=True))
+
+
+def _solve(sums: FloatArray, cells: float, periods: float, prior: FloatArray) -> FloatArray:
+    gram, moments = sums[:-1, :-1], sums[:-1, -1]
+    signal = prior @ gram @ prior
+    if signal <= 0:
+        return prior
+    error = max(sums[-1, -1] - 2 * prior @ moments + signal, 0)
+    disagreement = max(np.median(np.diag(gram) - 2 * gram @ prior + signal), 0)
+    ridge = tuning.COMBINATION_SHRINKAGE * disagreement + error * tuning.PRIOR_CELLS / cells + 1e-9 * np.trace(gram)
+    to_one = signal * tuning.PRIOR_PERIODS / periods
+    root = np.linalg.cholesky(gram + ridge * np.eye(len(prior)) + to_one)
+    weights: FloatArray = nnls(root.T, np.linalg.solve(root, moments + ridge * prior + to_one), maxiter=1000)[0]
+    return weights

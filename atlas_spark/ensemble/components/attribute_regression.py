@@ -1,0 +1,69 @@
+"""Predict a value for stores or products without sales, from the attributes that they share with the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy import sparse
+
+from atlas_spark.arrays import BoolArray, FloatArray
+from atlas_spark.ensemble import tuning
+from atlas_spark.panel.axis import Axis
+
+
+@dataclass(frozen=True)
+class AttributeRegression:
+    """A ridge regression on the columns of the store table, or of the product table."""
+
+    features: sparse.csr_matrix  # (ids, features): the group, words and labels as flags, and numbers
+
+    @classmethod
+    def of(cls, axis: Axis) -> "AttributeRegression":
+        numbers: list[FloatArray] = [np.zeros((len(axis), 0))]
+        labels = [pd.Series(axis.groups).astype(str).radd("group ")]
+        for place, column in enumerate(axis.attributes.columns):
+            values = column.to_pandas()
+            if pa.types.is_floating(column.type):
+                measured = np.log(values) if values.min() > 0 else values
+                scores = ((measured - measured.mean()) / measured.std()).fillna(0)
+                numbers.append(scores.clip(-tuning.WIDEST_ATTRIBUTE, tuning.WIDEST_ATTRIBUTE).to_numpy()[:, None])
+            else:
+                text = values.dropna().astype(str).str.lower()
+                words = text[text.str.contains(" ")].str.split().explode().dropna()
+                labels += [text.radd(f"{place} is "), words.radd(f"{place} has ")]
+        flags = _flags(pd.concat(labels), len(axis))
+        return cls(sparse.hstack([flags, sparse.csr_matrix(np.column_stack(numbers))], "csr"))
+
+    def impute(self, values: FloatArray, known: BoolArray) -> FloatArray:
+        """Keep the known rows of (ids, n) values, and predict the others."""
+        return values if known.all() else np.where(known[:, None], values, self.predict(values, known))
+
+    def predict(self, values: FloatArray, known: BoolArray) -> FloatArray:
+        """Fit the known rows of (ids, n) values, and predict all. Generalised cross-validation sets the ridge."""
+        count = int(known.sum())
+        if not count:
+            return np.zeros_like(values)
+        mean, features = values[known].mean(axis=0), self.features[known]
+        targets, centre = values[known] - mean, np.asarray(features.mean(axis=0)).ravel()
+        spectrum, basis = np.linalg.eigh((features.T @ features).toarray() - count * np.outer(centre, centre))
+        moments = basis.T @ (features.T @ targets)
+
+        def error(ridge: float) -> float:
+            explained = np.sum(moments**2, axis=1) @ ((spectrum + 2 * ridge) / (spectrum + ridge) ** 2)
+            freedom = count - 1 - tuning.ATTRIBUTE_FREEDOM_COST * np.sum(spectrum / (spectrum + ridge))
+            return float((np.sum(targets**2) - explained) / freedom**2) if freedom > 0.5 else np.inf
+
+        coefficients = basis @ (moments / (spectrum + min(tuning.ATTRIBUTE_RIDGES, key=error))[:, None])
+        predicted = mean + self.features @ coefficients - centre @ coefficients
+        bounded: FloatArray = np.clip(predicted, values[known].min(axis=0), values[known].max(axis=0))
+        return bounded
+
+
+def _flags(labels: pd.Series, ids: int) -> sparse.csr_matrix:
+    """One column for each of the commonest labels that two ids share. `labels` is indexed by the id's position."""
+    codes, names = pd.factorize(labels, sort=True)
+    flags = sparse.csc_matrix((np.ones(len(codes)), (labels.index, codes)), (ids, len(names))).sign()
+    counts = np.diff(flags.indptr)
+    commonest = np.argsort(-counts, kind="stable")[: tuning.MOST_ATTRIBUTE_FLAGS]
+    return flags[:, commonest[counts[commonest] > 1]].tocsr()

@@ -1,0 +1,168 @@
+"""Fit the shared components in order: the lifts, the sizes, the residual factorization and the seasonal indices."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray, IntArray, ratio
+from atlas_spark.atlas.factorization.factors import Factors
+from atlas_spark.engines.blocks import Blocks
+from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
+from atlas_spark.ensemble.components.calendar_effects import CalendarDesign, calendar_terms
+from atlas_spark.ensemble.components.lifts import Lifts, exposure, fit_lifts
+from atlas_spark.ensemble.components.promotion_effects import PromotionDesign
+from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization, relative_roots
+from atlas_spark.ensemble.components.seasonal_indices import ESTIMATES, SeasonalIndices, period_sums
+from atlas_spark.ensemble.components.sizes import Sizes, fit_sizes
+from atlas_spark.ensemble.shrinkage import NormalEquations
+from atlas_spark.ensemble.sums import Keyed, sum_by_product
+from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.panel.block import Block
+from atlas_spark.panel.panel import Axes, Panel
+from atlas_spark.panel.series import Series
+from atlas_spark.settings.declaration import Layer, ModelSettings
+
+# From the residuals to their factors, and to the future week factors if a model of time gives them.
+Factorize = Callable[[Panel], tuple[Factors, FloatArray | None]]
+
+
+@dataclass(frozen=True)
+class EnsembleConfig:
+    """The settings, scales and attributes that the fits at all origins have in common."""
+
+    settings: ModelSettings
+    unit: float  # the sample's mean sale
+    promotions: PromotionDesign
+    attributes: dict[str, AttributeRegression]  # of "stores" and of "products"
+
+    @classmethod
+    def of(cls, settings: ModelSettings, axes: Axes, sample: Series) -> "EnsembleConfig":
+        unit = float(np.abs(sample.sales).sum(dtype=np.float64) / sample.seen.sum()) or 1.0
+        if "promotions" in settings.skip_layers:
+            sample = replace(sample, covariates=sample.covariates[:0])
+        attributes = {"stores": AttributeRegression.of(axes.stores), "products": AttributeRegression.of(axes.products)}
+        return cls(settings, unit, PromotionDesign.of(sample, axes.products.groups), attributes)
+
+    def uses(self, layer: Layer) -> bool:
+        return layer not in self.settings.skip_layers
+
+    @property
+    def extends_factors(self) -> bool:
+        """Whether a model of time forecasts the week factors. Under the default settings they are only smoothed."""
+        return self.settings.temporal != "sarima" or self.settings.end_to_end
+
+    def grid(self, panel: Panel) -> TimeGrid:
+        return TimeGrid(panel.axes.calendar, self.settings.horizon, self.settings.country, self.uses("holidays"))
+
+
+@dataclass(frozen=True)
+class Components:
+    """All shared components, as fitted at one origin."""
+
+    lifts: Lifts
+    factorization: ResidualFactorization
+    seasons: SeasonalIndices
+    is_seasonal: bool  # False until history and horizon together reach a year
+
+    @property
+    def grid(self) -> TimeGrid:
+        return self.lifts.grid
+
+    def product_seasons(self, products: IntArray) -> FloatArray:
+        """The seasonal index of each listed product, as (len(products), periods + horizon)."""
+        if not self.is_seasonal:
+            return np.ones((len(products), self.grid.periods + self.grid.horizon), np.float32)
+        distinct, codes = np.unique(products, return_inverse=True)
+        return self.seasons.of_products(distinct)[codes]
+
+    def on_sale(self, products: IntArray) -> FloatArray:
+        """Weights, (len(products), periods), that are one where a product had rows and nearly zero elsewhere."""
+        return (self.seasons.baselines[products] > 0) + np.float32(1e-6)
+
+
+@dataclass(frozen=True)
+class LiftedPanel:
+    """A panel whose lifts and sizes are fitted, with its blocks cached as `LiftedSeries.series`."""
+
+    panel: Panel
+    lifts: Lifts
+    blocks: Blocks[Block]
+    factorization: ResidualFactorization  # without factors as yet
+
+    @contextmanager
+    def residuals(self) -> Iterator[Panel]:
+        """The panel to factorize, cached for the time of the `with` block."""
+        residuals = partial(self.factorization.residuals, self.lifts.grid.start)
+        panel = Panel.of(self.panel.axes, self.blocks.map(lambda block: block.transform(residuals)))
+        try:
+            yield panel
+        finally:
+            panel.release()
+
+
+@contextmanager
+def lifted_panel(panel: Panel, config: EnsembleConfig) -> Iterator[LiftedPanel]:
+    """Fit the lifts and the sizes. The lifted blocks stay cached for the time of the `with` block."""
+    grid = config.grid(panel)
+    calendar = CalendarDesign(calendar_terms(grid)[:, : None if config.uses("rhythms") else 0])
+    lifts = fit_lifts(panel, grid, config.unit, config.promotions, calendar)
+    blocks = panel.blocks.map(lambda block: Block.pack(block.number, (tile.series for tile in lifts.of(block)))).cache()
+    try:
+        sizes = fit_sizes(panel, blocks, grid.recency["long_run"], config.attributes)
+        roots, rows = sum_by_product(panel, blocks, partial(_root_sums, sizes), 2).T
+        mean_roots = ratio(roots, rows, 1)
+        yield LiftedPanel(panel, lifts, blocks, ResidualFactorization(sizes, mean_roots, np.ones_like(mean_roots)))
+    finally:
+        blocks.release()
+
+
+def fit_components(lifted: LiftedPanel, config: EnsembleConfig, factorize: Factorize) -> Components:
+    """Fit the residual factorization and the seasonal indices."""
+    panel, grid, count = lifted.panel, lifted.lifts.grid, len(ESTIMATES)
+    factorization = _factorized(lifted, config, factorize) if config.uses("factorization") else lifted.factorization
+    sums = sum_by_product(panel, lifted.blocks, partial(period_sums, grid), 2 + 2 * grid.periods)
+    seasons = SeasonalIndices.with_prior_weights(grid, sums, panel.axes.products.groups)
+    is_seasonal = grid.reaches_a_year and config.uses("seasons")
+    last_pass = partial(_fit_and_season_sums, factorization, seasons if is_seasonal else None)
+    sums = sum_by_product(panel, lifted.blocks, last_pass, 2 + is_seasonal * NormalEquations.width(count))
+    sales, fitted = sums[:, :2].T
+    if is_seasonal:
+        seasons = seasons.with_fitted_weights(NormalEquations.unpacked(sums[:, 2:], count), panel.stats.series)
+    factorization = replace(factorization, bias_correction=ratio(sales, fitted, 1))
+    return Components(lifted.lifts, factorization, seasons, is_seasonal)
+
+
+def _factorized(lifted: LiftedPanel, config: EnsembleConfig, factorize: Factorize) -> ResidualFactorization:
+    with lifted.residuals() as residuals:
+        if not residuals.stats.rows:
+            return lifted.factorization
+        factors, future_weeks = factorize(residuals)
+    factors = replace(
+        factors,
+        stores=config.attributes["stores"].impute(factors.stores, residuals.stats.store_rows > 0),
+        products=config.attributes["products"].impute(factors.products, residuals.stats.product_rows > 0),
+        weeks=factors.weeks[lifted.lifts.grid.start :],
+    )
+    return replace(lifted.factorization, factors=factors, future_weeks=future_weeks)
+
+
+def _root_sums(sizes: Sizes, block: Block) -> Iterator[Keyed]:
+    """For each series, the sum of its relative roots and its row count, both weighted by its size."""
+    for series in block:
+        sums = np.column_stack([relative_roots(series, sizes).sum(axis=1), series.seen.sum(axis=1, dtype=np.float32)])
+        yield series.products, sums * sizes.of(series.stores, series.products)[:, None]
+
+
+def _fit_and_season_sums(
+    model: ResidualFactorization, seasons: SeasonalIndices | None, block: Block
+) -> Iterator[Keyed]:
+    """For each series: its sales, the factorization's fit of them, and the equations of its seasonal weights."""
+    for series in block:
+        fitted = model.fitted(series.stores, series.products)
+        sums = [series.sales.sum(axis=1), (fitted * exposure(series)).sum(axis=1)]
+        if seasons:
+            sums.append(seasons.equations(series.sales, *seasons.estimates(series, fitted)).packed())
+        yield series.products, np.column_stack(sums)

@@ -1,0 +1,163 @@
+"""Fit the coefficients of the promotion and calendar effects, and give each series its lifts.
+
+The products' coefficients take a pass over all blocks for each Newton step. Those of a store and of a series are then
+solved inside their block, whenever it is read.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.components.calendar_effects import CalendarDesign
+from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, Shelves
+from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients, series_coefficients
+from atlas_spark.ensemble.sums import Keyed, sum_by_product
+from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.panel.block import Block
+from atlas_spark.panel.panel import Panel
+from atlas_spark.panel.series import Series
+from atlas_spark.tags import stored
+
+
+@stored("lift_parameters")
+class LiftParameters:
+    """What turns a plan and the calendar into lifts, with a row for each series or for each product."""
+
+    promotion: FloatArray  # (rows, promotion terms) coefficients
+    calendar: FloatArray  # (rows, calendar terms) coefficients
+    usual: FloatArray  # (rows, covariates) standardised, at the origin; NaN if never known
+    latest: FloatArray  # (rows, covariates) centred, in the last period
+
+
+@dataclass(frozen=True)
+class LiftedSeries:
+    """A tile of series with their lifts. The product of both lifts is the series' only covariate."""
+
+    series: Series
+    promotion: FloatArray  # (series, periods)
+    parameters: LiftParameters
+
+
+@dataclass(frozen=True)
+class PromotionInputs:
+    """A tile of series in the model's periods and units, with its centred covariates."""
+
+    series: Series
+    centred: FloatArray  # (covariates, series, periods), zero where unknown
+    usual: FloatArray  # (series, covariates) at the origin
+    shelves: Shelves
+    rows: slice  # among all the block's series
+
+    def terms(self) -> FloatArray:
+        """The regression's (series, terms, periods). They are made on use, being several times the tile's size."""
+        return self.shelves.terms(self.rows, self.centred)
+
+
+@dataclass(frozen=True)
+class Lifts:
+    """The promotion and calendar effects, as fitted to a panel."""
+
+    grid: TimeGrid
+    unit: float  # the mean sale, by which all sales are divided
+    promotions: PromotionDesign
+    calendar: CalendarDesign
+    products: LiftParameters
+
+    def of(self, block: Block) -> Iterator[LiftedSeries]:
+        """The block's tiles with their lifts, after each store and series has moved from its products' coefficients."""
+        if not (tiles := self.inputs(block)):
+            return
+        stores = np.concatenate([tile.series.stores for tile in tiles])
+        products = np.concatenate([tile.series.products for tile in tiles])
+        first, second = map(NormalEquations.join, zip(*map(self._equations, tiles), strict=True))
+        promotion = series_coefficients(first, self.products.promotion[products], stores, tuning.PROMOTION_RIDGES)
+        calendar = series_coefficients(second, self.products.calendar[products], stores, tuning.CALENDAR_RIDGES)
+        for tile in tiles:
+            own = LiftParameters(promotion[tile.rows], calendar[tile.rows], tile.usual, tile.centred[:, :, -1].T.copy())
+            lift = self.promotions.lift(self.promotions.linear_predictor(tile.terms(), own.promotion))
+            both = lift * self.calendar.lift(own.calendar, self.grid.periods)
+            yield LiftedSeries(replace(tile.series, covariates=both[None]), lift, own)
+
+    def inputs(self, block: Block) -> list[PromotionInputs]:
+        """Prepare all the block's tiles together, because a shelf's series may be in any of them."""
+        tiles, centred, usual, kernel = [], [], [], self.grid.kernel(tuning.USUAL_WEEKS)
+        for series in map(self._prepared, block):
+            values = self.promotions.standardised(series.covariates)
+            known = series.seen & ~np.isnan(values)
+            smoothed = ratio(np.where(known, values, 0) @ kernel, known.astype(np.float32) @ kernel, np.nan)
+            centred.append(self.promotions.centred(np.where(known, values, np.nan), smoothed))
+            usual.append(smoothed[:, :, -1].T.copy())
+            tiles.append(replace(series, covariates=np.zeros((0, *series.sales.shape), np.float32)))
+        if not tiles:
+            return []
+        pairs = np.concatenate([tile.stores for tile in tiles]), np.concatenate([tile.products for tile in tiles])
+        weights = np.concatenate([shelf_weights(tile, self.grid) for tile in tiles])
+        shelves, ends = Shelves.of(self.promotions, *pairs, weights, centred), np.cumsum(list(map(len, tiles)))
+        return [
+            PromotionInputs(tile, values, means, shelves, slice(end - len(tile), end))
+            for tile, values, means, end in zip(tiles, centred, usual, ends, strict=True)
+        ]
+
+    def expected(self, series: Series, lift: FloatArray) -> FloatArray:
+        """The expected sales of each cell with a row: this lift, times a baseline from the periods around it."""
+        lift, kernel = lift * series.seen, self.grid.kernel(tuning.BASELINE_WEEKS)
+        expected: FloatArray = ratio(series.sales @ kernel, lift @ kernel) * lift
+        return expected
+
+    def _prepared(self, whole: Series) -> Series:
+        """Keep the grid's periods, in units of the mean sale. Returns, and zeros before a launch, are left out."""
+        series = whole.between(self.grid.start, whole.periods)
+        sales = np.maximum(series.sales, 0) * np.float32(1 / self.unit)
+        launch = (whole.sales > 0).argmax(axis=1) - self.grid.start
+        seen = series.seen & (np.arange(series.periods) >= launch[:, None])
+        # A series starts with a sale however seldom it sells, so that one counts only as often as it does sell.
+        launched = np.flatnonzero(launch >= 0)
+        sales[launched, launch[launched]] *= ratio(np.count_nonzero(sales, axis=1), seen.sum(axis=1))[launched]
+        return replace(series, sales=sales, seen=seen)
+
+    def _equations(self, tile: PromotionInputs) -> tuple[NormalEquations, NormalEquations]:
+        """Each series' equations for the promotion and the calendar coefficients, starting from its product's."""
+        series, terms, grid = tile.series, tile.terms(), self.grid
+        linear = self.promotions.linear_predictor(terms, self.products.promotion[series.products])
+        expected = self.expected(series, self.promotions.lift(linear))
+        return (
+            self.promotions.newton_step(terms, series.sales, expected, linear, grid.decay(grid.year)),
+            self.calendar.equations(series.sales, expected, capped=grid.calendar.freq == "W"),
+        )
+
+    def _product_sums(self, block: Block) -> Iterator[Keyed]:
+        for tile in self.inputs(block):
+            equations = [part.packed() for part in self._equations(tile)]
+            yield tile.series.products, np.column_stack([*equations, np.nan_to_num(tile.usual), ~np.isnan(tile.usual)])
+
+
+def fit_lifts(panel: Panel, grid: TimeGrid, unit: float, design: PromotionDesign, calendar: CalendarDesign) -> Lifts:
+    counts = len(design.terms), calendar.terms.shape[1], len(design.columns), len(design.columns)
+    zeros = LiftParameters(*(np.zeros((len(panel.axes.products), count), np.float32) for count in counts))
+    lifts = Lifts(grid, unit, design, calendar, zeros)
+    ends = np.cumsum([NormalEquations.width(counts[0]), NormalEquations.width(counts[1]), *counts[2:]])
+    for _ in range(tuning.PROMOTION_NEWTON_STEPS if design.terms else 1):
+        sums = sum_by_product(panel, panel.blocks, partial(Lifts._product_sums, lifts), ends[-1])
+        of_promotions, of_calendar, usual, known = np.split(sums, ends[:-1], axis=1)
+        products = LiftParameters(
+            product_coefficients(NormalEquations.unpacked(of_promotions, counts[0]), tuning.PROMOTION_RIDGES),
+            product_coefficients(NormalEquations.unpacked(of_calendar, counts[1]), tuning.CALENDAR_RIDGES),
+            ratio(usual, known, np.nan),
+            zeros.latest,
+        )
+        lifts = replace(lifts, products=products)
+    return lifts
+
+
+def exposure(lifted: Series) -> FloatArray:
+    """The lifts of `LiftedSeries.series` where it has a row, and zero elsewhere, as (series, periods)."""
+    return np.where(lifted.seen, lifted.covariates[0], 0)
+
+
+def shelf_weights(series: Series, grid: TimeGrid) -> FloatArray:
+    """How much each series counts on its shelf: its sales of about the last year."""
+    return series.sales @ grid.recency["long_run"]

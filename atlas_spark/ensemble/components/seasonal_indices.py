@@ -1,0 +1,181 @@
+"""Yearly seasonal indices: how the aligned periods of other years stood against their own year's level.
+
+A series' index is a weighted sum of several estimates:
+
+    group                      from the sales of its product group
+    product, product_blurred   from its product in all stores, as it was or smoothed over nearby periods
+    factors                    from the residual factorization's fit of the series
+    own, own_blurred           from its own sales
+    peaks                      what its product sold above a ceiling. The other estimates leave this part out, so that
+                               peak periods get a weight of their own
+
+A period's estimates come from other years only, so history itself tests which of them predict a product's sales. The
+weights are fitted to that test, and a product without a season gets weights near zero.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray, IntArray, add_up, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.components.lifts import exposure
+from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients
+from atlas_spark.ensemble.sums import Keyed
+from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.panel.block import Block
+from atlas_spark.panel.series import Series
+
+ESTIMATES = {name: place for place, name in enumerate(tuning.SEASON_PRIORS)}
+_PRIORS = np.array(list(tuning.SEASON_PRIORS.values()), np.float32).T  # (2, estimates)
+_BOUNDS = tuning.LOWEST_ESTIMATE, tuning.HIGHEST_INDEX
+
+
+@dataclass(frozen=True)
+class SeasonalIndices:
+    """What the series' indices are made from. A cell's baseline is its sales at the level of the surrounding year."""
+
+    grid: TimeGrid
+    sales: FloatArray  # (products, periods)
+    baselines: FloatArray  # (products, periods)
+    groups: IntArray  # (products,) from zero
+    group_estimates: FloatArray  # (groups, periods + horizon)
+    ceilings: FloatArray  # (products,) the index above which a period is a peak
+    weights: FloatArray  # (products, estimates)
+    typical_noise: float = 0.0  # of a series in a period
+
+    @classmethod
+    def with_prior_weights(cls, grid: TimeGrid, sums: FloatArray, groups: IntArray) -> "SeasonalIndices":
+        """Start from the products' `period_sums`."""
+        sales, baselines = np.split(sums[:, 2:].astype(np.float32), 2, axis=1)
+        coherence = _coherence(sales, baselines, scatter=sums[:, 0], cells=sums[:, 1]) ** 2
+        sharp, groups, count = _alignments(grid)[0], groups + 1, int(groups.max()) + 2
+        chain = _estimate(sales.sum(axis=0, keepdims=True), baselines.sum(axis=0, keepdims=True), sharp, 1.0)
+        of_groups = _estimate(add_up(groups, sales, count), add_up(groups, baselines, count), sharp, chain)
+        weights = np.column_stack([1 - coherence, coherence]) @ _PRIORS
+        return cls(grid, sales, baselines, groups, of_groups, _ceilings(sales, baselines), weights)
+
+    def with_fitted_weights(self, products: NormalEquations, series: int) -> "SeasonalIndices":
+        """Solve the `equations` of so many series, summed by product."""
+        weights = self.weights + product_coefficients(products.residual(self.weights), tuning.SEASON_RIDGES)
+        return replace(self, weights=weights, typical_noise=float(products.period_weights.sum() / series))
+
+    def of_series(self, lifted: Series, fitted: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each series' weighted index, and the index from its own sales alone, both (series, periods + horizon)."""
+        estimates, baselines = self.estimates(lifted, fitted)
+        weights = self.weights[lifted.products]
+        equations = self.equations(lifted.sales, estimates, baselines).residual(weights)
+        weights += equations.solve(tuning.SEASON_RIDGES["series"], tuning.SEASON_LEAST_NOISE * self.typical_noise)
+        return _weighted(estimates, weights), 1 + estimates[ESTIMATES["own"]] + estimates[ESTIMATES["peaks"]]
+
+    def of_products(self, products: IntArray) -> FloatArray:
+        """The index, (products, periods + horizon), for pairs that have no sales of their own."""
+        return _weighted(self._product_estimates(products), self.weights[products])
+
+    def estimates(self, lifted: Series, fitted: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """All (estimates, series, periods + horizon) less one, and the series' baselines.
+
+        `fitted` is the residual factorization's fit of these series.
+        """
+        (sharp, blurred), exposures, prior = self._aligned, exposure(lifted), tuning.SERIES_SEASON_PRIOR
+        products, codes = np.unique(lifted.products, return_inverse=True)
+        found, baselines = self._product_estimates(products)[:, codes], _baselines(lifted.sales, exposures, self.grid)
+        peaks, fitted = found[ESTIMATES["peaks"]], fitted * exposures
+        product = 1 + found[ESTIMATES["product"]] + peaks
+        as_product = baselines * ratio(self.sales[products], self.baselines[products], 1)[codes]
+        own = {
+            "factors": _estimate(fitted, _baselines(fitted, exposures, self.grid), sharp, product, prior),
+            "own": _estimate(lifted.sales, baselines, sharp, product, prior),
+            "own_blurred": _estimate(lifted.sales, as_product, blurred, 1.0, prior) * product,
+        }
+        for name, estimate in own.items():
+            found[ESTIMATES[name]] = np.clip(estimate, *_BOUNDS) - peaks - 1
+        return found, baselines
+
+    def equations(self, sales: FloatArray, estimates: FloatArray, baselines: FloatArray) -> NormalEquations:
+        """Each series' equations for the estimates' weights, from the periods that have a match in another year."""
+        periods, kernel = self.grid.periods, self.grid.kernel(tuning.DRIFT_WEEKS)
+        tested = self.grid.alignment[:, :periods].sum(axis=0) > tuning.LEAST_ALIGNED_WEIGHT
+        weights, both = baselines * tested, np.empty((len(ESTIMATES) + 1, *sales.shape), np.float32)
+        both[:-1], both[-1] = estimates[:, :, :periods], ratio(sales, baselines)
+        both -= ((both * weights) @ kernel) * ratio(1, weights @ kernel)
+        both *= np.sqrt(weights)
+        bordered = both.transpose(1, 0, 2) @ both.transpose(1, 2, 0)
+        misfit = np.append(-_PRIORS.mean(axis=0), np.float32(1))
+        noise = np.maximum(bordered @ misfit @ misfit, 0) / max(int(tested.sum()), 1)
+        return NormalEquations(bordered[:, :-1, :-1], bordered[:, :-1, -1], noise)
+
+    @cached_property
+    def _aligned(self) -> tuple[FloatArray, FloatArray]:
+        return _alignments(self.grid)
+
+    def _product_estimates(self, products: IntArray) -> FloatArray:
+        """All estimates of some products, with the product's own in the place of those that need a series."""
+        group, ceilings = self.group_estimates[self.groups[products]], self.ceilings[products, None]
+        sales, baselines = self.sales[products], self.baselines[products]
+        sharp, blurred = (np.clip(_estimate(sales, baselines, each, group), *_BOUNDS) for each in self._aligned)
+        others = {"group": group, "product_blurred": blurred}
+        estimates = np.stack([np.minimum(others.get(name, sharp), ceilings) - 1 for name in ESTIMATES])
+        estimates[ESTIMATES["peaks"]] = np.maximum(sharp - ceilings, 0)
+        return estimates
+
+
+def period_sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:
+    """For each series: its scatter about its baselines, their count, its sales, and the baselines."""
+    for lifted in block:
+        baselines = _baselines(lifted.sales, exposure(lifted), grid)
+        cells = np.count_nonzero(baselines, axis=1).astype(np.float32)
+        yield lifted.products, np.column_stack([_scatter(lifted.sales, baselines), cells, lifted.sales, baselines])
+
+
+def _baselines(sales: FloatArray, exposures: FloatArray, grid: TimeGrid) -> FloatArray:
+    return ratio(sales @ grid.surrounding_year, exposures @ grid.surrounding_year) * exposures
+
+
+def _estimate(
+    sales: FloatArray,
+    baselines: FloatArray,
+    alignment: FloatArray,
+    fallback: FloatArray | float,
+    prior_periods: float = tuning.PRODUCT_SEASON_PRIOR,
+) -> FloatArray:
+    """Sales over baselines in the aligned periods, or the fallback where those have no rows."""
+    prior = prior_periods * baselines.mean(axis=1, keepdims=True) + np.float32(1e-12)
+    estimate: FloatArray = (sales @ alignment + prior * fallback) / (baselines @ alignment + prior)
+    return estimate
+
+
+def _alignments(grid: TimeGrid) -> tuple[FloatArray, FloatArray]:
+    """The grid's alignment, sharp and blurred. A past period without a match stands for itself."""
+    blur = grid.kernel(tuning.BLUR_WEEKS)
+    blur = blur / blur.sum(axis=0)
+    lacking = np.maximum(1 - grid.alignment[:, : grid.periods].sum(axis=0), 0)
+    itself = np.pad(blur * lacking, [(0, 0), (0, grid.horizon)])
+    return grid.alignment + itself, blur @ grid.alignment + itself
+
+
+def _weighted(estimates: FloatArray, weights: FloatArray) -> FloatArray:
+    index: FloatArray = 1 + (weights[:, None, :] @ estimates.transpose(1, 0, 2))[:, 0]
+    return np.clip(index, tuning.LOWEST_INDEX, tuning.HIGHEST_INDEX)
+
+
+def _ceilings(sales: FloatArray, baselines: FloatArray) -> FloatArray:
+    """Each product's threshold for a peak, from how far it usually moves between one period and the next."""
+    moves = np.abs(np.diff(ratio(sales, baselines, np.nan), axis=1, append=np.nan))
+    moves[np.isnan(moves).all(axis=1)] = np.inf
+    ceilings: FloatArray = 1 + np.maximum(tuning.PEAK_MOVES * np.nanmedian(moves, axis=1), tuning.LOWEST_PEAK)
+    return ceilings.astype(np.float32)
+
+
+def _scatter(sales: FloatArray, baselines: FloatArray) -> FloatArray:
+    scatter: FloatArray = ratio((sales - baselines) ** 2, baselines).sum(axis=1)
+    return scatter
+
+
+def _coherence(sales: FloatArray, baselines: FloatArray, scatter: FloatArray, cells: FloatArray) -> FloatArray:
+    """For each product, the share of its series' scatter that it has in all stores at once, beyond chance."""
+    common, periods = _scatter(sales, baselines), np.count_nonzero(baselines, axis=1)
+    by_chance = (scatter - common) * ratio(periods, cells - periods)
+    return np.where(cells > periods, ratio(common - by_chance, scatter).clip(0, 1), np.float32(0.5))

@@ -1,0 +1,68 @@
+"""The hyperparameter search for the residual factorization's rank, ridge and penalties.
+
+A candidate is scored on the factorization's two jobs: the next periods, and pairs that were hidden from it. Its error
+is the root mean square of the residuals that it leaves there, as a share of those without any factors.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from atlas_spark.arrays import BoolArray
+from atlas_spark.atlas.factorization.descent import Objective, SweepSchedule, descend
+from atlas_spark.atlas.factorization.factors import Factors
+from atlas_spark.atlas.factorization.search import Candidate, first_objective, highest_rank, search_hyperparameters
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.components.decomposition import EnsembleConfig, lifted_panel
+from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.panel.axis import hashed_noise
+from atlas_spark.panel.panel import Panel
+from atlas_spark.panel.sampling import as_series
+from atlas_spark.panel.series import Series, pair_keys
+from atlas_spark.progress import ProgressLog
+
+
+def search(sample: Panel, config: EnsembleConfig, progress: ProgressLog) -> tuple[Objective, tuple[Candidate, ...]]:
+    """Return the best objective and all that were tried. Too small a sample gets plain values without a search."""
+    settings, periods, (lowest_rank, middle_rank, *_) = config.settings, sample.axes.calendar.periods, tuning.RANKS
+    plain = replace(first_objective(settings, sample), ridge=settings.ridge or tuning.PLAIN_RIDGE)
+    plain = replace(plain, rank=min(settings.rank or lowest_rank, highest_rank(sample)))
+    small = sample.stats.series < tuning.SEARCH_FEWEST_SERIES or periods < tuning.SEARCH_FEWEST_PERIODS
+    if small or not config.uses("factorization"):
+        return plain, ()
+    origin = periods - min(settings.horizon, periods // 4)
+    with lifted_panel(sample, config) as lifted, lifted.residuals() as residuals:
+        shown = residuals.until(origin).transform(lambda series: series.take(~_hidden(series, settings.seed)))
+        ahead = as_series(residuals).between(origin, periods)
+    if not shown.stats.squares:
+        return plain, ()
+    schedule = SweepSchedule(settings.seed, settings.tolerance, min(settings.max_sweeps, tuning.SEARCH_SWEEPS))
+
+    def evaluate(objective: Objective, start: Factors | None) -> tuple[float, Factors]:
+        # A higher rank starts afresh, as the ridge would flatten small new columns before they grew.
+        factors = descend(shown, objective, schedule, start if start and start.rank >= objective.rank else None).factors
+        error = _error(factors, shown, config.grid(shown), ahead, _hidden(ahead, schedule.seed))
+        progress.detail(f"{objective}: {error:.4f} of the residual is left")
+        return error, factors
+
+    ridges = []
+    if settings.ridge is None:  # it must suit the noise before ranks can be compared
+        middling = replace(plain, rank=min(settings.rank or middle_rank, highest_rank(sample)))
+        ridges = [Candidate(o := replace(middling, ridge=ridge), evaluate(o, None)[0]) for ridge in tuning.RIDGES]
+        settings = settings.model_copy(update={"ridge": min(ridges, key=lambda c: c.error).objective.ridge})
+    best, _, others = search_hyperparameters(settings, sample, evaluate, tuning.RANKS)
+    return best.objective, (*ridges, *others)
+
+
+def _error(factors: Factors, shown: Panel, grid: TimeGrid, ahead: Series, hidden: BoolArray) -> float:
+    """Forecast the week factors as the members do, by quick and slow smoothing, and score both kinds of pair alike."""
+    decays = [grid.recency[name] * (shown.stats.period_rows[grid.start :] > 0) for name in ("quick", "slow")]
+    weeks = np.mean([decay / max(decay.sum(), 1e-9) for decay in decays], axis=0) @ factors.weeks[grid.start :]
+    errors = ahead.sales - factors.fitted(ahead.stores, ahead.products, weeks[None])
+    left, whole = ((values**2 * ahead.seen).sum(axis=1) * ahead.weights for values in (errors, ahead.sales))
+    shares = [(left[rows].sum() + 1e-12) / (whole[rows].sum() + 1e-12) for rows in (hidden, ~hidden)]
+    return float(np.sqrt(np.mean(shares)))
+
+
+def _hidden(series: Series, seed: int) -> BoolArray:
+    return hashed_noise(pair_keys(series.stores, series.products), 1, seed)[:, 0] < tuning.HIDDEN_PAIRS

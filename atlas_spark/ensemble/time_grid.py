@@ -1,0 +1,109 @@
+"""The periods that the default model looks at, and the weights over them that all series share."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.holidays import aligned_days, holidays_around
+from atlas_spark.panel.calendar import Calendar
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """The last `periods` of a calendar, from `start` to the forecast origin, followed by `horizon` future ones."""
+
+    calendar: Calendar
+    horizon: int
+    country: str | None = None
+    follows_holidays: bool = True
+
+    @property
+    def year(self) -> int:
+        return max(self.calendar.year, 2)
+
+    @property
+    def start(self) -> int:
+        kept = max(int(tuning.YEARS_KEPT[self.calendar.freq] * self.year), tuning.FEWEST_PERIODS_KEPT)
+        return max(0, self.calendar.periods - kept)
+
+    @property
+    def periods(self) -> int:
+        return self.calendar.periods - self.start
+
+    @property
+    def pace(self) -> float:
+        """The number of periods that tell as much of a series' level as a week of weekly sales does."""
+        return tuning.DAYS_A_WEEK if self.calendar.freq == "D" else max(tuning.LEAST_PACE, self.year / 52)
+
+    @property
+    def reaches_a_year(self) -> bool:
+        return self.periods + self.horizon > self.year
+
+    def decay(self, half_life: float) -> FloatArray:
+        """Exponential weights, (periods,), that are one at the origin. The half-life is in periods."""
+        return _halved(np.arange(self.periods)[::-1] / half_life)
+
+    @cached_property
+    def recency(self) -> dict[str, FloatArray]:
+        """The exponential weights of each named half-life."""
+        return {name: self.decay(weeks * self.pace) for name, weeks in tuning.HALF_LIVES.items()}
+
+    def recent_sums(self, values: FloatArray) -> dict[str, FloatArray]:
+        """Exponentially weighted sums of (series, periods) values, for each named half-life."""
+        return dict(zip(self.recency, (values @ np.column_stack(list(self.recency.values()))).T, strict=True))
+
+    def kernel(self, weeks: float) -> FloatArray:
+        """A two-sided smoothing kernel, (periods, periods), whose weights halve at this distance."""
+        return _kernel(self.periods, weeks * self.pace)
+
+    @cached_property
+    def surrounding_year(self) -> FloatArray:
+        """A (periods, periods) mask whose column marks the whole year of history best centred on that period."""
+        period = np.arange(self.periods)
+        first = np.clip(period - self.year // 2, 0, max(self.periods - self.year, 0))
+        return ((period[:, None] >= first) & (period[:, None] < first + self.year)).astype(np.float32)
+
+    @cached_property
+    def alignment(self) -> FloatArray:
+        """The year-ago alignment: a column of (periods, periods + horizon) weighs its period's matches in other years.
+
+        Later years count as well as earlier ones, so that the first year of history has matches too.
+        """
+        length = self.periods + self.horizon
+        weights = np.zeros((self.periods, length), np.float32)
+        days, owners = self.days() or (None, None)
+        for years in filter(None, range(-tuning.OTHER_YEARS, tuning.OTHER_YEARS + 1)):
+            weight = tuning.YEAR_DISCOUNT ** (abs(years) - 1)
+            if days is None or owners is None or self.calendar.freq == "M":
+                weights += weight * np.eye(self.periods, length, -years * self.year, np.float32)
+                continue
+            holidays = holidays_around(days, self.country) if self.follows_holidays else ()
+            places = aligned_days(days, years, holidays) - days[0]
+            known = (places >= 0) & (places < self.periods * self.calendar.step)
+            np.add.at(weights, (owners[places[known]], owners[known]), weight / self.calendar.step)
+        return weights
+
+    def days(self) -> tuple[IntArray, IntArray] | None:
+        """Every day that the grid covers, counted since 1970, and the period of each. None if periods are numbered."""
+        labels = self.calendar.dates(np.arange(self.start, self.calendar.periods + self.horizon + 1))
+        if labels is None:
+            return None
+        starts = (labels.astype("datetime64[M]") if self.calendar.freq == "M" else labels).astype("datetime64[D]")
+        bounds = starts.astype(np.int64)
+        return np.arange(bounds[0], bounds[-1]), np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+
+
+@lru_cache(maxsize=8)
+def _kernel(periods: int, half_life: float) -> FloatArray:
+    period = np.arange(periods)
+    weights: FloatArray = _halved(period / half_life)[np.abs(period[:, None] - period)]
+    return weights
+
+
+def _halved(times: FloatArray) -> FloatArray:
+    """One half to these powers. The floor keeps products clear of subnormal numbers, which are many times slower."""
+    weights: FloatArray = np.maximum(0.5**times, 1e-9).astype(np.float32)
+    return weights

@@ -1,0 +1,164 @@
+"""The settings as typed keywords, for editors and type checkers. `make generate` writes this from `declaration.py`."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Literal, TypedDict
+
+
+class PredictKeywords(TypedDict, total=False):
+    encoding: str | None
+    """The text encoding, such as utf-8 or cp1252."""
+    separator: str | None
+    """The character between cells, or the word tab."""
+    header_row: int | None
+    """The row that holds the column names, from 1."""
+    sheet: str | None
+    """The Excel sheet to read."""
+    decimal: str | None
+    """The decimal mark: a point or a comma."""
+    date_format: str | None
+    """A pattern such as DD/MM/YYYY, or the word excel or period."""
+    bad_rows: Literal["fail", "skip"]
+    """Stop at unreadable rows, or leave them out and say so. Default: fail."""
+    horizon: int
+    """Periods to forecast. Default: 8."""
+    levels: Sequence[int] | str | int
+    """The coverage of the intervals, in percent. An empty list gives none. Default: 80,95."""
+    pairs: Literal["active", "all"]
+    """Every pair with history, or also those that never sold. Default: active."""
+    dead_after: int | None
+    """Leave out active pairs that sold nothing in this many last periods."""
+    allow_negative: bool
+    """Let forecasts and intervals go below zero. Default: false."""
+    explain: bool
+    """Add columns that split each forecast into parts. Default: false."""
+    scenario: str
+    """The name under which predict keeps its forecast in scenarios. Default: what-if."""
+    windows: int
+    """The origins of a backtest, one horizon apart. Default: 3."""
+
+
+class SaveKeywords(PredictKeywords, total=False):
+    fail_on: Sequence[Literal["stale", "thin", "drift"]] | str
+    """Guards that stop the run and do not only warn: stale, thin or drift."""
+    stale_after: int
+    """Input is stale when its last period ended this many periods before today, or before as_of. Default: 3."""
+    thin_below: float
+    """The last period is thin below this share of the usual row count. Default: 0.5."""
+    drift_beyond: float
+    """A forecast total drifts when it is this many times above or below comparable ones. Default: 2.0."""
+
+
+class LoadKeywords(SaveKeywords, total=False):
+    future: str | PathLike[str] | None
+    """Planned covariates by store, product and period. A cell not given takes its series' usual value."""
+    store_col: str
+    """The column of store ids. Default: store."""
+    product_col: str
+    """The column of product ids. Default: product."""
+    time_col: str
+    """The column of dates, timestamps or period numbers. Default: week."""
+    target_col: str
+    """The column to forecast. Default: sales."""
+    covariates: Sequence[str] | str
+    """Numeric or categorical columns that explain sales, from the sales, store or product table."""
+    region_col: str | None
+    """The column that groups competing stores, in either table. Unset, it is region if there is one."""
+    region_prefix: int | None
+    """Use only this many first characters of the region, such as 3 of a zip code."""
+    region_km: float | None
+    """Make regions from coordinates: no two stores of one are further apart than this."""
+    latitude_col: str
+    """The store table's latitude, for region_km. Default: latitude."""
+    longitude_col: str
+    """The store table's longitude, for region_km. Default: longitude."""
+    product_group_col: str | None
+    """The column that groups products, in either table."""
+    split_col: str | None
+    """Fit an independent model for each value of this column of the products or the stores."""
+    absent: Literal["unknown", "zero"]
+    """What a cell without a row means. Zeros count from a pair's first row. Default: unknown."""
+    freq: Literal["D", "W", "M"] | None
+    """Days, weeks or months. It is inferred; a coarser one adds rows up."""
+    as_of: datetime.date | str | int | None
+    """Leave out rows after this date or period number, so that a backfill repeats."""
+    min_store_rows: int
+    """Keep only stores with more rows than this. The paper uses 1000. Default: 0."""
+    min_product_rows: int
+    """Keep only products with more rows than this. The paper uses 200. Default: 0."""
+    model: Literal["auto", "atlas"]
+    """The default ensemble, or the paper's model alone. Default: auto."""
+    temporal: Literal["sarima", "lstm"]
+    """What extends the time factors. Default: sarima."""
+    end_to_end: bool
+    """Fit the time factors and their forecaster together. Default: false."""
+    rank: int | None
+    """The number of latent factors."""
+    ridge: float | None
+    """The weight of the factors' squares."""
+    competition: float | None
+    """The weight of the regions' penalty; 0 turns it off."""
+    rivalry: float | None
+    """The target within a region: up to 1 for rivals, down to -1 for allies."""
+    estimate_covariance: bool
+    """Take each region's target from its stores' residuals. Default: false."""
+    product_competition: float | None
+    """The weight of the product groups' penalty."""
+    product_rivalry: float | None
+    """The target within a product group."""
+    coupling: float | None
+    """The weight of the forecaster's errors, for end_to_end."""
+    tolerance: float
+    """Stop when a sweep lowers the loss by this share or less. Default: 0.001."""
+    max_sweeps: int
+    """Stop, with a warning, after this many sweeps. Default: 100."""
+    country: str | None
+    """Whose holidays the default model follows, as an ISO code such as US."""
+    price_col: str | None
+    """The covariate that gets elasticities. Unset, it is any with price in its name."""
+    skip_layers: (
+        Sequence[
+            Literal["promotions", "rhythms", "factorization", "seasons", "holidays", "trend", "blend", "corrector"]
+        ]
+        | str
+    )
+    """Layers that the default model leaves out, to see what each adds."""
+    seed: int
+    """Seeds every random choice. Default: 0."""
+    engine: Literal["auto", "spark", "local"]
+    """Where the model is fitted. Auto is local for small inputs. Default: auto."""
+    blocks: int | None
+    """The number of blocks. It follows from the data and the cores."""
+    cache: bool
+    """Keep blocks in Spark's cache where it is allowed; else in scratch tables. Default: true."""
+    warm_start: bool
+    """Start from the model of the last earlier origin in the output. Default: true."""
+    checkpoint_seconds: float
+    """How often a long fit saves its factors, for a rerun to resume from. Default: 120."""
+    keep_models: int | None
+    """Keep only this many latest origins, with their models and forecasts."""
+    mlflow_experiment: str | None
+    """Log the run to this MLflow experiment."""
+    spark_conf: Mapping[str, object] | Sequence[str]
+    """Settings for a Spark session that the package starts; as a flag, one key=value at a time."""
+    log_file: str | PathLike[str] | None
+    """Where Spark's own output goes. Unset, a temporary file."""
+
+
+class BacktestKeywords(LoadKeywords, total=False):
+    output: str | PathLike[str] | None
+    """Where the Delta tables go: a folder, or catalog.schema."""
+
+
+class AtlasKeywords(BacktestKeywords, total=False):
+    sales: str | PathLike[str] | None
+    """The sales: a CSV, Excel or Parquet file, a folder of them, a Delta path or a catalog table."""
+    stores: str | PathLike[str] | None
+    """A table with one row for each store."""
+    products: str | PathLike[str] | None
+    """A table with one row for each product."""
+    store_covariances: str | PathLike[str] | None
+    """A table of first, second and covariance for pairs of stores: negative for rivals."""
+    product_covariances: str | PathLike[str] | None
+    """The same for pairs of products."""

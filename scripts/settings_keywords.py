@@ -1,0 +1,64 @@
+"""Print the typed keywords of the Python interface from the settings' declaration. `make generate` runs it."""
+
+import datetime
+import textwrap
+from types import UnionType
+from typing import Annotated, Literal, Union, get_args, get_origin
+
+from atlas_spark.cli.arguments import default_text
+from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import FileSettings, ForecastSettings, GuardSettings, Location
+
+HEAD = '''\
+"""The settings as typed keywords, for editors and type checkers. `make generate` writes this from `declaration.py`."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Literal, TypedDict
+'''
+
+TABLES = {"sales", "stores", "products", "store_covariances", "product_covariances"}
+# Each class adds these settings to the class before it. A function's own parameters cannot be among its keywords.
+CLASSES = {
+    "PredictKeywords": {"horizon", *ForecastSettings.model_fields, *FileSettings.model_fields},
+    "SaveKeywords": set(GuardSettings.model_fields),
+    "LoadKeywords": set(Settings.model_fields) - TABLES - {"output"},
+    "BacktestKeywords": {"output"},
+    "AtlasKeywords": TABLES,
+}
+
+
+def accepted(annotation: object) -> str:
+    """The source text of what a user may pass for a declared type. A list may also be its one item, or "a,b"."""
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if annotation == Location:
+        return "str | PathLike[str]"
+    if origin is Annotated:
+        return accepted(parts[0])
+    if origin in (Union, UnionType):
+        return " | ".join(map(accepted, parts))
+    if origin is Literal:
+        return f"Literal[{', '.join(map(repr, parts))}]".replace("'", '"')
+    if origin is tuple:
+        return f"Sequence[{accepted(parts[0])}] | str" + " | int" * (accepted(parts[0]) == "int")
+    if origin is dict:
+        return "Mapping[str, object] | Sequence[str]"
+    return {datetime.date: "datetime.date | str", type(None): "None"}.get(annotation) or annotation.__name__
+
+
+def module() -> str:
+    lines, base, taken = [HEAD], "TypedDict", set()
+    for name, settings in CLASSES.items():
+        lines.append(f"\nclass {name}({base}, total=False):")
+        for setting, field in Settings.model_fields.items():
+            if setting in settings - taken:
+                default = default_text(setting)
+                text = textwrap.fill(f"{field.description} Default: {default}." if default else field.description, 108)
+                lines += [f"    {setting}: {accepted(field.annotation)}", textwrap.indent(f'"""{text}"""', "    ")]
+        base, taken = name, taken | settings
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    print(module(), end="")
