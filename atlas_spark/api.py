@@ -21,9 +21,9 @@ from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
 from atlas_spark.progress import ProgressLog
 from atlas_spark.report import notebook
-from atlas_spark.settings import Settings, make_settings, read_settings_file
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.settings.keywords import AtlasKeywords, BacktestKeywords, LoadKeywords, PredictKeywords, SaveKeywords
-from atlas_spark.settings.loading import shows_keywords
+from atlas_spark.settings.loading import make_settings, read_settings_file, shows_keywords
 from atlas_spark.storage.destination import Destination, Rows
 from atlas_spark.storage.runs import Run
 from atlas_spark.storage.saved_model import SavedModel, open_model

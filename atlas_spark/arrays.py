@@ -37,6 +37,12 @@ def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> FloatArray:
     return ratios
 
 
+def periods_since(marked: BoolArray) -> IntArray:
+    """For each row of (series, periods), the number of periods after its last mark, or all of them if it has none."""
+    periods: IntArray = np.where(marked.any(axis=1), marked[:, ::-1].argmax(axis=1), marked.shape[1])
+    return periods.astype(np.int32)
+
+
 def join_rows(parts: Sequence[Arrays]) -> Arrays:
     """Concatenate the parts' arrays, however deeply they are nested, as float32."""
     return cast(Arrays, _each_array(lambda arrays: np.concatenate(arrays, dtype=np.float32), parts))

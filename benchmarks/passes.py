@@ -23,7 +23,7 @@ from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
 from atlas_spark.panel.panel import Panel
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import make_settings
+from atlas_spark.settings.loading import make_settings
 from benchmarks.scale import SCENARIOS, simulated
 from benchmarks.scoring import publish
 

@@ -6,8 +6,7 @@ from types import UnionType
 from typing import Annotated, Literal, Union, get_args, get_origin
 
 from atlas_spark.cli.arguments import default_text
-from atlas_spark.settings import Settings
-from atlas_spark.settings.declaration import FileSettings, ForecastSettings, GuardSettings, Location
+from atlas_spark.settings.declaration import FileSettings, ForecastSettings, GuardSettings, Layer, Location, Settings
 
 HEAD = '''\
 """The settings as typed keywords, for editors and type checkers. `make generate` writes this from `declaration.py`."""
@@ -16,6 +15,8 @@ import datetime
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Literal, TypedDict
+
+from atlas_spark.settings.declaration import Layer
 '''
 
 TABLES = {"sales", "stores", "products", "store_covariances", "product_covariances"}
@@ -34,6 +35,8 @@ def accepted(annotation: object) -> str:
     origin, parts = get_origin(annotation), get_args(annotation)
     if annotation == Location:
         return "str | PathLike[str]"
+    if annotation == Layer:
+        return "Layer"
     if origin is Annotated:
         return accepted(parts[0])
     if origin in (Union, UnionType):

@@ -1,8 +1,7 @@
 """Print docs/settings.md from the settings' declaration. `make generate` runs it."""
 
 from atlas_spark.cli.arguments import choices, default_text
-from atlas_spark.settings import Settings
-from atlas_spark.settings.declaration import SECTIONS, own_fields
+from atlas_spark.settings.declaration import SECTIONS, Settings, own_fields
 
 INTRODUCTION = """\
 # Settings

@@ -8,7 +8,7 @@ from atlas_spark.engines.runtime import Runtime
 from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import make_settings
+from atlas_spark.settings.loading import make_settings
 
 KEYS = ["store", "product", "week"]
 FIRST_WEEK = pd.Timestamp("2021-01-01")  # a Friday

@@ -1,5 +1,6 @@
 """The manual's examples run, and its figures of limits and settings are the code's."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -8,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from atlas_spark import limits
+from atlas_spark import api, limits
 from atlas_spark.cli.main import job
 from atlas_spark.simulation import PRESETS, simulate_frames
 
@@ -48,6 +49,17 @@ def test_the_examples_run(spark, files):
     assert {"forecasts", "scenarios"} <= {path.name for path in (files / "out").iterdir()}
 
 
+@pytest.mark.slow
+def test_the_examples_of_the_docstrings_run(spark, files):
+    tables = {name: pd.read_csv(f"{name}.csv") for name in ("sales", "stores")}
+    model = api.Atlas(covariates="price", horizon=4).fit(**tables)
+    model.save("saved")
+    found = [docstring.examples for docstring in doctest.DocTestFinder().find(api) if docstring.examples]
+    assert len(found) >= 8
+    for lines in found:
+        exec("".join(line.source for line in lines), {**vars(api), **tables, "model": model})
+
+
 def test_the_settings_page_is_current():
     page = runpy.run_path(str(PROJECT / "scripts" / "settings_page.py"))["page"]
     assert (PROJECT / "docs" / "settings.md").read_text() == page()
@@ -58,6 +70,17 @@ def test_the_stated_limits_are_the_real_ones():
     stated = [int(figure.replace(",", "")) for figure in re.findall(r"\| ([\d,]+) \|$", text, re.MULTILINE)]
     names = "STORES", "PRODUCTS", "PERIODS", "HORIZON", "RANK", "COVARIATES", "SPLITS", "FORECAST_CELLS"
     assert stated == [getattr(limits, name) for name in names]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    sources = [
+        path.as_posix()
+        for folder in ("atlas_spark", "tests", "scripts", "jobs")
+        for path in (PROJECT / folder).rglob("*.py")
+    ]
+    named = re.findall(r"`([\w/]+\.py)`", page.read_text())
+    assert [name for name in named if not any(source.endswith(f"/{name}") for source in sources)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

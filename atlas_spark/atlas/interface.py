@@ -1,17 +1,23 @@
-"""What the rest of the package asks of a model. The paper's model and the default ensemble both meet it."""
+"""The interface that both models meet: what they are trained with, what training returns, and how they forecast."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.atlas.covariates.effects import Effects
-from atlas_spark.atlas.factorization.descent import Objective
+from atlas_spark.atlas.factorization.descent import Coupling, Factorization, Objective, SweepSchedule, descend
+from atlas_spark.atlas.factorization.factors import Factors
+from atlas_spark.atlas.factorization.rivals import Rivals, find_rivals
 from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.panel.block import Block
+from atlas_spark.panel.panel import Panel
 from atlas_spark.panel.series import Series
+from atlas_spark.progress import ProgressLog
+from atlas_spark.settings.declaration import ModelSettings
+from atlas_spark.tags import stored
 
 PARTS = ("level", "season_and_trend", "price_and_promotion", "recent_correction")
 
@@ -63,3 +69,75 @@ class TrainedModel:
     hyperparameters: Objective  # a warm start gets them back
     candidates: tuple[Candidate, ...] = ()
     effects: tuple[Effects, ...] = ()
+
+
+class Checkpoints(Protocol):
+    """The factors of a fit in progress, kept for a rerun of the same job."""
+
+    def load(self, name: str) -> Factors | None: ...
+
+    def offer(self, name: str, factors: Factors) -> None:
+        """Save the factors if enough time has passed since the last checkpoint."""
+
+
+@stored("named_fit")
+class NamedFit:
+    """The record of one final factorization."""
+
+    name: str
+    objective: Objective
+    factorization: Factorization
+
+
+@dataclass
+class TrainingContext:
+    """The inputs to one split's training. It also collects the final factorizations and the rivals."""
+
+    settings: ModelSettings
+    progress: ProgressLog
+    checkpoints: Checkpoints | None = None
+    earlier_factors: dict[str, Factors] = field(default_factory=dict)  # by name, moved to this panel's axes
+    earlier_hyperparameters: Objective | None = None  # of a recent run with the same settings
+    hyperparameters_age: int = 0  # periods since a search chose those
+    wants_rivals: bool = True
+    wants_holdouts: bool = True  # for intervals
+    fits: list[NamedFit] = field(default_factory=list)
+    rivals: Rivals | None = None
+
+    @property
+    def schedule(self) -> SweepSchedule:
+        return SweepSchedule(self.settings.seed, self.settings.tolerance, self.settings.max_sweeps)
+
+    def factorize(
+        self,
+        name: str,
+        panel: Panel,
+        objective: Objective,
+        start: Factors | None = None,
+        coupling: Coupling | None = None,
+    ) -> Factors:
+        """Run a final factorization of a whole panel. It is logged, recorded, resumed and warm-started by its name.
+
+        The first one's residuals also tell which stores are rivals. Validation calls `descend` directly.
+        """
+        resumed = self.checkpoints.load(name) if self.checkpoints else None
+
+        def on_sweep(fit: Factorization) -> None:
+            self.progress.detail(f"sweep {len(fit.losses)}, loss {fit.losses[-1]:.5g}")
+            if self.checkpoints and not fit.converged:
+                self.checkpoints.offer(name, fit.factors)
+
+        with self.progress.stage(f"Factorize {name}"):
+            if resumed:
+                self.progress.detail("resuming from the factors of an interrupted run")
+            start = resumed or self.earlier_factors.get(name) or start
+            fit = descend(panel, objective, self.schedule, start, coupling=coupling, on_sweep=on_sweep)
+            if self.wants_rivals and self.rivals is None:
+                self.rivals = find_rivals(panel, fit.factors, self.settings.seed)
+        if not fit.converged:
+            self.progress.warn(
+                f"The loss was still falling after {len(fit.losses)} sweeps. Raise --max-sweeps or "
+                "--tolerance, or lower --rank."
+            )
+        self.fits.append(NamedFit(name, objective, fit))
+        return fit.factors

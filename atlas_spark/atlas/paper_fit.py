@@ -11,14 +11,13 @@ from atlas_spark.atlas.covariates.regression import Regression, regress
 from atlas_spark.atlas.factorization.descent import Coupling, Objective, descend
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.search import Candidate, first_objective, search_hyperparameters
-from atlas_spark.atlas.interface import ForecastCells, HoldoutForecast, TrainedModel
+from atlas_spark.atlas.interface import ForecastCells, HoldoutForecast, TrainedModel, TrainingContext
 from atlas_spark.atlas.paper_model import PaperModel, with_group_means
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
-from atlas_spark.atlas.training_context import TrainingContext
 from atlas_spark.panel.panel import Panel
 from atlas_spark.panel.sampling import as_series, sample
 from atlas_spark.panel.series import Series
-from atlas_spark.settings import ModelSettings
+from atlas_spark.settings.declaration import ModelSettings
 
 _COUPLINGS = (0.01, 0.1, 1.0)
 _HOLDOUTS = 3  # the latest serves the search, and all of them calibrate the intervals
@@ -63,14 +62,14 @@ def train_paper_model(panel: Panel, training: TrainingContext) -> TrainedModel:
         objective, start, candidates = _search(panel, held_out[0] if held_out else None, training)
         # Only the latest window may start from the tuned factors, which have seen the others' futures.
         holdouts = tuple(
-            window.forecast(_holdout_fit(window, objective, None if number else start, training))
+            window.forecast(_refit(window, objective, None if number else start, training))
             for number, window in enumerate(held_out)
             if training.wants_holdouts
         )
-    with _residualized(panel) as residualized:
-        model = _fit(residualized, objective, start, settings, training.factorize)
+    with _residualized(panel) as prepared:
+        model = _fit(prepared, objective, start, settings, training.factorize)
     progress.warn(*model.forecaster.notes)
-    return TrainedModel(model, model.state_of, series, holdouts, objective, candidates, residualized.effects)
+    return TrainedModel(model, model.state_of, series, holdouts, objective, candidates, prepared.effects)
 
 
 def _holdout_windows(local: Panel, series: Series, horizon: int, count: int) -> list[HoldoutWindow]:
@@ -88,45 +87,41 @@ def _search(
 ) -> tuple[Objective, Factors | None, tuple[Candidate, ...]]:
     """Return the best objective, its factors and all candidates. A warm start keeps its earlier objective."""
     settings = training.settings
-    coupling = (settings.coupling or _COUPLINGS[0]) if settings.end_to_end else 0.0
+    couplings = (settings.coupling,) if settings.coupling else _COUPLINGS
     if training.earlier_hyperparameters:
         return training.earlier_hyperparameters, None, ()
     if window is None:
         training.progress.warn("The history is too short to validate on, so plain settings were used.")
-        return replace(first_objective(settings, panel), coupling=coupling), None, ()
-    with _residualized(window.history) as residualized:
+        return replace(first_objective(settings, panel), coupling=couplings[0] * settings.end_to_end), None, ()
+    with _residualized(window.history) as prepared:
 
         def evaluate(objective: Objective, start: Factors | None) -> tuple[float, Factors]:
-            model = _fit(residualized, objective, start, settings, _quietly(training))
+            model = _fit(prepared, objective, start, settings, _quietly(training))
             error = window.rmse(model)
             training.progress.detail(f"{objective}: RMSE {error:.5g}")
             return error, model.factors
 
         best, factors, candidates = search_hyperparameters(settings, panel, evaluate)
         if settings.end_to_end:
-            objectives = [
-                replace(best.objective, coupling=c) for c in ([coupling] if settings.coupling else _COUPLINGS)
-            ]
+            objectives = [replace(best.objective, coupling=weight) for weight in couplings]
             coupled = [Candidate(objective, evaluate(objective, factors)[0]) for objective in objectives]
             best, candidates = min(coupled, key=lambda candidate: candidate.error), (*candidates, *coupled)
     return best.objective, factors, candidates
 
 
-def _holdout_fit(
-    window: HoldoutWindow, objective: Objective, start: Factors | None, training: TrainingContext
-) -> PaperModel:
-    with _residualized(window.history) as residualized:
-        return _fit(residualized, objective, start, training.settings, _quietly(training))
+def _refit(window: HoldoutWindow, objective: Objective, start: Factors | None, training: TrainingContext) -> PaperModel:
+    with _residualized(window.history) as prepared:
+        return _fit(prepared, objective, start, training.settings, _quietly(training))
 
 
 def _fit(
-    residualized: Residualized,
+    prepared: Residualized,
     objective: Objective,
     start: Factors | None,
     settings: ModelSettings,
     factorize: _Factorize,
 ) -> PaperModel:
-    panel = residualized.panel
+    panel = prepared.panel
     axes, stats = panel.axes, panel.stats
     factors = factorize("sales", panel, objective, start, None)
     future_weeks, forecaster = extend(panel, factors.weeks, settings)
@@ -139,7 +134,7 @@ def _fit(
         stores=with_group_means(factors.stores, stats.store_rows > 0, axes.stores.groups),
         products=with_group_means(factors.products, stats.product_rows > 0, axes.products.groups),
     )
-    return PaperModel(factors, future_weeks, forecaster, residualized.regression)
+    return PaperModel(factors, future_weeks, forecaster, prepared.regression)
 
 
 def _quietly(training: TrainingContext) -> _Factorize:

@@ -8,9 +8,8 @@ from typing import Any, NoReturn, get_args
 
 from atlas_spark import __version__
 from atlas_spark.errors import SettingsError
-from atlas_spark.settings import Settings, flag, make_settings, read_settings_file
-from atlas_spark.settings.declaration import SECTIONS, own_fields
-from atlas_spark.settings.loading import suggestion
+from atlas_spark.settings.declaration import SECTIONS, Settings, own_fields
+from atlas_spark.settings.loading import flag, make_settings, read_settings_file, suggestion
 
 
 @dataclass(frozen=True)
@@ -104,9 +103,7 @@ def default_text(name: str) -> str:
     default = Settings.model_fields[name].default
     if isinstance(default, tuple):
         return ",".join(map(str, default))
-    return (
-        "" if default is None or default == {} else str(default).lower() if isinstance(default, bool) else str(default)
-    )
+    return "" if default in (None, {}) else str(default).lower() if isinstance(default, bool) else str(default)
 
 
 def choices(name: str) -> list[str]:

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from atlas_spark.progress import Display, log
-from atlas_spark.workflows.outcome import Outcome
+from atlas_spark.workflows.context import Outcome
 
 
 class TerminalDisplay(Display):

@@ -14,7 +14,7 @@ from atlas_spark.engines.blocks import Blocks, T
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.engines.session import QUICK_START, get_session
 from atlas_spark.progress import log
-from atlas_spark.settings import RunSettings
+from atlas_spark.settings.declaration import RunSettings
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

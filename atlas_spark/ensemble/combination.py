@@ -12,8 +12,7 @@ from scipy.optimize import nnls
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.ensemble import tuning
-
-ByMember = dict[str, FloatArray]
+from atlas_spark.ensemble.members.member import ByMember
 
 
 @dataclass(frozen=True)

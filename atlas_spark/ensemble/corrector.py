@@ -9,7 +9,7 @@ import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.members.member import FutureEffects
+from atlas_spark.ensemble.members.member import ByMember, FutureEffects
 from atlas_spark.ensemble.network import Network, fit_network
 from atlas_spark.ensemble.series_state import SeriesState
 from atlas_spark.tags import stored
@@ -19,14 +19,12 @@ from atlas_spark.tags import stored
 class CellFeatures:
     """What the corrector knows of some cells. Every array is (cells,)."""
 
-    forecasts: dict[str, FloatArray]  # by member
+    forecasts: ByMember
     context: dict[str, FloatArray]  # the series' features, the plan, the effects and the horizon
     scale: FloatArray
 
     @classmethod
-    def of(
-        cls, state: SeriesState, future: FutureEffects, forecasts: dict[str, FloatArray], chosen: BoolArray
-    ) -> "CellFeatures":
+    def of(cls, state: SeriesState, future: FutureEffects, forecasts: ByMember, chosen: BoolArray) -> "CellFeatures":
         """Describe the chosen (series, horizon) cells, row by row."""
         series, steps = np.nonzero(chosen)
         effects = {"promotion": future.promotion, "calendar": future.calendar, "season": future.season}
@@ -66,7 +64,8 @@ class Corrector:
         mean: FloatArray = np.mean([network.predict(inputs) for network in self.networks], axis=0)
         # The networks know nothing of a cell unlike all that they saw, such as the first Christmas to be forecast.
         mean /= 1 + np.abs(inputs - np.clip(inputs, *self.known_range)) @ (1 / self.networks[0].spreads)
-        return np.maximum(mean.clip(-self.largest, self.largest) * cells.error_size(blend), -blend, out=mean)
+        bounded: FloatArray = mean.clip(-self.largest, self.largest) * cells.error_size(blend)
+        return np.maximum(bounded, -blend, out=bounded)
 
 
 def fit_corrector(

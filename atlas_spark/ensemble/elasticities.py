@@ -29,10 +29,9 @@ def elasticities(panel: Panel, lifts: Lifts, price_col: str | None) -> tuple[Eff
     if not prices:
         return ()
     count, coefficients = len(design.terms), lifts.products.promotion
+    width = count**2 + (count + 1) * periods
     for _ in range(tuning.ELASTICITY_NEWTON_STEPS):
-        sums = sum_by_product(
-            panel, panel.blocks, partial(_sums, lifts, coefficients), count**2 + (count + 1) * periods
-        )
+        sums = sum_by_product(panel, panel.blocks, partial(_sums, lifts, coefficients), width)
         grams, by_period = sums[:, : count**2].reshape(-1, count, count), sums[:, count**2 :]
         sales, scores = by_period[:, :periods], by_period[:, periods:].reshape(-1, count, periods)
         least = tuning.LEAST_PRICE_VARIATION * sales.sum(axis=1) + 1e-12
@@ -61,10 +60,8 @@ def _sums(lifts: Lifts, coefficients: FloatArray, block: Block) -> Iterator[Keye
     kernel = lifts.grid.kernel(tuning.BASELINE_WEEKS)
     for tile in lifts.inputs(block):
         series, terms = tile.series, tile.terms()
-        expected = lifts.expected(
-            series, np.exp(lifts.promotions.linear_predictor(terms, coefficients[series.products]))
-        )
-        by_term = terms.transpose(1, 0, 2)
+        lift = np.exp(lifts.promotions.linear_predictor(terms, coefficients[series.products]))
+        expected, by_term = lifts.expected(series, lift), terms.transpose(1, 0, 2)
         # The baseline takes up slow changes of a term, so only its quick changes tell of its effect.
         quick = by_term - ((by_term * expected) @ kernel) * ratio(1, expected @ kernel)
         grams = (quick * expected).transpose(1, 0, 2) @ quick.transpose(1, 2, 0)

@@ -7,10 +7,9 @@ from atlas_spark.arrays import FloatArray
 from atlas_spark.atlas.covariates.regression import regress
 from atlas_spark.atlas.factorization.descent import Objective, descend
 from atlas_spark.atlas.factorization.factors import Factors
-from atlas_spark.atlas.interface import TrainedModel
+from atlas_spark.atlas.interface import TrainedModel, TrainingContext
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
 from atlas_spark.atlas.temporal.forecaster import Forecaster
-from atlas_spark.atlas.training_context import TrainingContext
 from atlas_spark.ensemble import hyperparameters, tuning
 from atlas_spark.ensemble.cold_start import fit_cold_start
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel

@@ -7,13 +7,13 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray, join_rows, take_rows
 from atlas_spark.atlas.interface import PARTS, Estimate, ForecastCells
 from atlas_spark.ensemble.cold_start import ColdStart
-from atlas_spark.ensemble.combination import ByMember, combine
+from atlas_spark.ensemble.combination import combine
 from atlas_spark.ensemble.components.calendar_effects import CalendarDesign
 from atlas_spark.ensemble.components.decomposition import Components
 from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, Shelves
 from atlas_spark.ensemble.corrector import CellFeatures, Corrector
 from atlas_spark.ensemble.members import MEMBERS
-from atlas_spark.ensemble.members.member import FutureEffects, Member
+from atlas_spark.ensemble.members.member import ByMember, FutureEffects, Member
 from atlas_spark.ensemble.series_state import PairProfile, SeriesState
 from atlas_spark.panel.block import TILE_SERIES
 from atlas_spark.panel.panel import Panel
@@ -36,9 +36,8 @@ class Ensemble:
     def unweighted(cls, components: Components, sample: Panel) -> "Ensemble":
         """Fit the listed members at one origin. Their weights are still to be learnt."""
         lifts, members = components.lifts, tuple(member.fit(components, sample) for member in MEMBERS)
-        return cls(
-            lifts.unit, lifts.promotions, CalendarDesign(lifts.calendar.terms[lifts.grid.periods :]), members, {}
-        )
+        ahead = CalendarDesign(lifts.calendar.terms[lifts.grid.periods :])
+        return cls(lifts.unit, lifts.promotions, ahead, members, weights={})
 
     def forecast(self, state: SeriesState | None, cells: ForecastCells, explain: bool) -> Estimate:
         shape = cells.covariates.shape[1:]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, ratio
+from atlas_spark.arrays import FloatArray, periods_since, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.series_history import SeriesHistory
 
@@ -17,14 +17,14 @@ def series_features(history: SeriesHistory) -> dict[str, FloatArray]:
     deviations = (adjusted - mean[:, None]) * rows
     variance = deviations**2 @ long_run + 1e-3
     adjacent, long_lag = rows[:, 1:] * rows[:, :-1], max(2, round(tuning.LAG_WEEKS * grid.pace))
-    idle, lags = np.minimum(_periods_since(sold), cap), {lag: -min(lag, series.periods) for lag in (3, 2, 1)}
+    idle, lags = np.minimum(periods_since(sold), cap), {lag: -min(lag, series.periods) for lag in (3, 2, 1)}
     sales, baselines = (grid.recent_sums(sums[series.products]) for sums in (seasons.sales, seasons.baselines))
     return {
         "log_scale": np.log(scale),
         "periods_since_sale": idle,
         "sales_missed": idle * scale,  # zeros mean a stock-out sooner in a series that sells much
         "sold_last_period": sold[:, -1].astype(np.float32),
-        "periods_since_row": np.minimum(_periods_since(seen), cap),
+        "periods_since_row": np.minimum(periods_since(seen), cap),
         "rows": np.minimum(rows.sum(axis=1), cap),
         "age": np.minimum(series.periods - seen.argmax(axis=1), cap),
         "row_share": rows @ slow / slow.sum(),
@@ -38,9 +38,3 @@ def series_features(history: SeriesHistory) -> dict[str, FloatArray]:
         "recent_peak": adjusted[:, -round(tuning.PEAK_WEEKS * grid.pace) :].max(axis=1),
         **{f"product_index_{name}": ratio(sales[name], baselines[name], 1) for name in ("latest", "medium")},
     }
-
-
-def _periods_since(happened: BoolArray) -> FloatArray:
-    """For each series, the number of periods after the last that is marked, or all of them if none is."""
-    runs: FloatArray = np.where(happened.any(axis=1), happened[:, ::-1].argmax(axis=1), happened.shape[1])
-    return runs.astype(np.float32)

@@ -9,11 +9,12 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, join_rows, take_rows
 from atlas_spark.atlas.interface import HoldoutForecast
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.combination import ByMember, combine, fit_weights
+from atlas_spark.ensemble.combination import combine, fit_weights
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig
 from atlas_spark.ensemble.corrector import Corrector, earned_share, fit_corrector
 from atlas_spark.ensemble.cross_validation import Fold
 from atlas_spark.ensemble.members import MEMBERS
+from atlas_spark.ensemble.members.member import ByMember
 from atlas_spark.ensemble.time_grid import TimeGrid
 
 
@@ -42,9 +43,7 @@ def stack(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid) -> Stac
                 outcomes.append(np.stack([learnt.corrector.correction(fold.cells, blend), fold.sales - blend, weights]))
     share = earned_share(*np.concatenate(outcomes, axis=1))
     learnt = _learn(folds, config, grid, grid.calendar.periods, tuning.NETWORKS if share else 0)
-    return Stacked(
-        learnt.weights, replace(learnt.corrector, share=share) if learnt.corrector else None, tuple(holdouts)
-    )
+    return Stacked(learnt.weights, learnt.corrector and replace(learnt.corrector, share=share), tuple(holdouts))
 
 
 def _learn(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid, origin: int, networks: int) -> Stacked:

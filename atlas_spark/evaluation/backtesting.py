@@ -3,9 +3,8 @@
 from dataclasses import replace
 from functools import partial, reduce
 
-from atlas_spark.atlas.interface import Model
+from atlas_spark.atlas.interface import Model, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
-from atlas_spark.atlas.training_context import TrainingContext
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.errors import InputError
 from atlas_spark.evaluation.scoring import Errors, Scored, score_block
@@ -13,7 +12,7 @@ from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.packing.pack import PackedSales
 from atlas_spark.panel.panel import Panel
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.all_splits import side_by_side
 from atlas_spark.training.one_split import SplitPanel, fit_split
 

@@ -11,8 +11,7 @@ from atlas_spark.evaluation.baselines import BASELINES
 from atlas_spark.forecasting.block_forecast import ForecastRequest, forecast_block
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.calendar import Calendar
-from atlas_spark.panel.hierarchy import level_members
-from atlas_spark.panel.panel import Axes, within
+from atlas_spark.panel.panel import Axes, level_members, within
 from atlas_spark.panel.series import Series
 from atlas_spark.training.fitted import BlockState, Predictor
 
@@ -59,23 +58,14 @@ def score_block(
     everything = Series.join(parts)
     ahead = everything.take(np.concatenate(known))
     forecast = forecast_block(predictor, request, predictor.stores, state_of(past), ahead)
-    simple = [
-        np.concatenate([method(series, horizon, calendar.year) for series in past]) for method in BASELINES.values()
-    ]
+    simple = [np.concatenate([method(tile, horizon, calendar.year) for tile in past]) for method in BASELINES.values()]
     simple.append(plain.forecast(None, ForecastCells.of(ahead), explain=False).mean)
     rows, steps = np.nonzero(ahead.seen)
     forecasts = np.stack([forecast.mean, *simple])[:, rows, steps].astype(np.float32)
-    totals = [(forecast.chance * forecast.mean).sum(axis=0, dtype=float), everything.sales.sum(axis=0, dtype=float)]
-    return Scored(
-        periods,
-        ahead.stores[rows],
-        ahead.products[rows],
-        steps.astype(np.int16),
-        ahead.sales[rows, steps],
-        forecasts if request.allow_negative else np.maximum(forecasts, 0),
-        forecast.ends[:, :, rows, steps],
-        np.stack(totals),
-    )
+    forecasts = forecasts if request.allow_negative else np.maximum(forecasts, 0)
+    totals = np.stack([cells.sum(axis=0, dtype=float) for cells in (forecast.chance * forecast.mean, everything.sales)])
+    cells = ahead.stores[rows], ahead.products[rows], steps.astype(np.int16)
+    return Scored(periods, *cells, ahead.sales[rows, steps], forecasts, forecast.ends[:, :, rows, steps], totals)
 
 
 @dataclass(frozen=True)
@@ -86,9 +76,7 @@ class Errors:
     totals: FloatArray  # (windows, 2, horizon)
 
     def __add__(self, other: "Errors") -> "Errors":
-        return Errors(
-            {scope: sums + other.sums[scope] for scope, sums in self.sums.items()}, self.totals + other.totals
-        )
+        return Errors({name: sums + other.sums[name] for name, sums in self.sums.items()}, self.totals + other.totals)
 
     @classmethod
     def of(cls, axes: Axes, origins: list[int], scored: Scored) -> "Errors":

@@ -7,7 +7,7 @@ import numpy as np
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.atlas.interface import ForecastCells
 from atlas_spark.panel.series import Series, find, pair_keys, split_keys
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.fitted import BlockState, Predictor
 
 KINDS = ("established", "short_history", "new_pair", "new_product", "new_store")

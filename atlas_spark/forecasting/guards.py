@@ -10,20 +10,14 @@ from atlas_spark.packing.periods import even_times
 from atlas_spark.panel.calendar import Calendar
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import GuardSettings
+from atlas_spark.settings.declaration import GuardSettings, Settings
 
 _USUAL_OF = 13  # comparable periods
 
 
-def guard_input(
-    calendar: Calendar,
-    stats: PanelStatistics,
-    as_of: datetime.date | int | None,
-    settings: GuardSettings,
-    progress: ProgressLog,
-) -> None:
+def guard_input(calendar: Calendar, stats: PanelStatistics, settings: Settings, progress: ProgressLog) -> None:
     """Apply the guards `stale` and `thin`."""
-    last = calendar.periods - 1
+    last, as_of = calendar.periods - 1, settings.as_of
     now = _period_of(calendar, as_of)
     if now is not None and now - last > settings.stale_after:
         when = "today" if as_of is None else "--as-of"
@@ -47,10 +41,8 @@ def guard_forecast(
 ) -> None:
     """Apply the guard `drift` to the chain's past `sales` and its `expected` ones. Last year's peak is no drift."""
     year = calendar.year
-    stretches = [sales[-max(len(expected), 7 * (calendar.season == 7)) :], sales[-year:][: len(expected)]]
-    usual = [
-        float(np.nanmean(stretch)) for stretch in stretches[: 1 + (len(sales) >= year)] if np.isfinite(stretch).any()
-    ]
+    spans = [sales[-max(len(expected), 7 * (calendar.season == 7)) :], sales[-year:][: len(expected)]]
+    usual = [float(np.nanmean(span)) for span in spans[: 1 + (len(sales) >= year)] if np.isfinite(span).any()]
     mean, beyond = float(expected.mean()), settings.drift_beyond
     if usual and usual[0] > 0 and not any(total / beyond <= mean <= total * beyond for total in usual):
         problem = f"The forecast total, {mean:,.0f} a {calendar.noun}, is far from the recent {usual[0]:,.0f}."

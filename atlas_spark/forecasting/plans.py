@@ -16,8 +16,9 @@ from atlas_spark.packing.slabs import Slab, SlabMaker, scan
 from atlas_spark.panel.panel import Axes
 from atlas_spark.panel.series import Series
 from atlas_spark.progress import ProgressLog
-from atlas_spark.reading import InputColumn, open_table
-from atlas_spark.settings import InputSettings
+from atlas_spark.reading.columns import InputColumn
+from atlas_spark.reading.opening import open_table
+from atlas_spark.settings.declaration import InputSettings
 from atlas_spark.training.fitted import BlockState, FittedModel
 
 

@@ -8,8 +8,7 @@ from atlas_spark.arrays import FloatArray, IntArray, add_into
 from atlas_spark.forecasting.overview import ForecastOverview, NotablePairs
 from atlas_spark.packing.pack import PackedSales
 from atlas_spark.panel.block import Block
-from atlas_spark.panel.hierarchy import TOTAL_LEVELS, level_members
-from atlas_spark.panel.panel import Axes, Panel
+from atlas_spark.panel.panel import TOTAL_LEVELS, Axes, Panel, level_members
 from atlas_spark.panel.series import find, pair_keys
 from atlas_spark.tags import stored
 

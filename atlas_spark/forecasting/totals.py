@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from atlas_spark.arrays import FloatArray, IntArray, add_up
 from atlas_spark.forecasting.block_forecast import Forecast
-from atlas_spark.panel.hierarchy import TOTAL_LEVELS, level_members
+from atlas_spark.panel.panel import TOTAL_LEVELS, level_members
 from atlas_spark.training.fitted import FittedModel
 
 
@@ -25,12 +25,7 @@ class TotalSums:
     pairs: IntArray  # (members,)
 
     def __add__(self, other: "TotalSums") -> "TotalSums":
-        return TotalSums(
-            self.expected + other.expected,
-            self.variance + other.variance,
-            self.shared + other.shared,
-            self.pairs + other.pairs,
-        )
+        return TotalSums(**{name: sums + getattr(other, name) for name, sums in vars(self).items()})
 
     def ends(self, levels: tuple[int, ...], freedom: int, least: float) -> FloatArray:
         """The intervals' (2, levels, members, horizon) ends, by Student's t with these degrees of freedom."""

@@ -17,7 +17,7 @@ from atlas_spark.packing.slabs import Slab, ticks
 from atlas_spark.panel.block import TILE_SERIES, Block
 from atlas_spark.panel.panel import Axes, Covariate
 from atlas_spark.panel.series import Series, pair_keys, split_keys
-from atlas_spark.reading import id_text
+from atlas_spark.reading.values.labels import id_text
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,23 @@
-"""Open the tables that the settings name, asking each for the columns that it may hold."""
+"""Open the tables that the settings name, and note their key columns, which every output table repeats."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+import pyarrow as pa
+
+from atlas_spark.arrays import IntArray
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
 from atlas_spark.packing.grouping import pair_columns
-from atlas_spark.reading import InputColumn, ReadOptions, Source, Table, open_table, read_table
-from atlas_spark.settings import InputSettings, flag
+from atlas_spark.panel.calendar import Calendar
+from atlas_spark.reading.columns import InputColumn
+from atlas_spark.reading.opening import open_table, read_table
+from atlas_spark.reading.options import ReadOptions
+from atlas_spark.reading.source import Source, Table
+from atlas_spark.settings.declaration import InputSettings
+from atlas_spark.settings.loading import flag
+from atlas_spark.tags import stored
 
 DEFAULT_REGION = "region"
 
@@ -43,12 +53,9 @@ class Inputs:
 def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -> Inputs:
     """Open the sales and read the side tables, checking that some table has each column that is named."""
 
-    def read(source: Any, columns: list[InputColumn], other_columns: bool = False) -> Table | None:
-        if source is None:
-            return None
-        return read_table(
-            source, columns, read_options(settings, own=False), runtime.spark, other_columns=other_columns
-        )
+    def read(source: Any, columns: list[InputColumn], others: bool = False) -> Table | None:
+        options = read_options(settings, own=False)
+        return None if source is None else read_table(source, columns, options, runtime.spark, other_columns=others)
 
     store, product, time = key_columns(settings)
     covariates = [InputColumn(name, "any", "--covariates", required=False) for name in settings.covariates]
@@ -56,8 +63,8 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
     place = [_column(settings, name, "number") for name in ("latitude_col", "longitude_col") if settings.region_km]
     if place and given.stores is None:
         raise InputError("--region-km needs the stores' coordinates. Pass a table of them with --stores.")
-    stores = read(given.stores, [store, *place, *of_stores, *covariates], other_columns=True)
-    products = read(given.products, [product, *of_products, *covariates], other_columns=True)
+    stores = read(given.stores, [store, *place, *of_stores, *covariates], others=True)
+    products = read(given.products, [product, *of_products, *covariates], others=True)
 
     in_tables = {name for table in (stores, products) if table for name in table.spelling}
     sought = [(store, label) for label in of_stores if not (stores and label.name in stores.spelling)]
@@ -96,15 +103,8 @@ def read_options(settings: InputSettings, own: bool) -> ReadOptions:
 
     The header row, the sheet and the separator apply only to the sales file. How values are written holds for all.
     """
-    shared = ReadOptions(
-        encoding=settings.encoding,
-        decimal=settings.decimal,
-        date_format=settings.date_format,
-        bad_rows=settings.bad_rows,
-    )
-    if not own:
-        return shared
-    return replace(shared, separator=settings.separator, header_row=settings.header_row, sheet=settings.sheet)
+    names = {"encoding", "decimal", "date_format", "bad_rows", *(("separator", "header_row", "sheet") if own else ())}
+    return ReadOptions(**settings.model_dump(include=names))
 
 
 def _column(settings: InputSettings, setting: str, kind: Any) -> InputColumn:
@@ -128,3 +128,35 @@ def _nowhere(column: InputColumn, inputs: Inputs) -> str:
     names = " or ".join([inputs.sales.name, *(table.name for table in tables)])
     remedy = "Check its name" if tables else "Check its name, or pass the table that has it with --stores or --products"
     return f'There is no column "{column.name}" ({column.setting}) in {names}.{found} {remedy}.'
+
+
+@stored("keys")
+class Keys:
+    """The names of the store, product and time columns as the input spells them, and the type of its times."""
+
+    store: str
+    product: str
+    time: str
+    time_type: pa.DataType
+
+    @classmethod
+    def of(cls, source: Source, asked: tuple[str, str, str]) -> "Keys":
+        store, product, time = (source.spelling[name] for name in asked)
+        time_type = {
+            "date": pa.date32(),
+            "timestamp": pa.timestamp("us", source.time_zone or "UTC"),
+            "timestamp_ntz": pa.timestamp("us"),
+            "period": source.period_type,
+        }[source.time_type]
+        if pa.types.is_integer(time_type) and time_type.bit_width < 32:
+            time_type = pa.int32()  # a narrow type may not hold the periods to come
+        return cls(store, product, time, time_type)
+
+    def times(self, calendar: Calendar, periods: IntArray) -> pa.Array:
+        """Return the labels of the periods as an output column, in the type of the input's time column."""
+        labels = calendar.labels(periods)
+        if not pa.types.is_timestamp(self.time_type):
+            return pa.array(labels).cast(self.time_type)
+        midnights = pd.DatetimeIndex(labels.astype("datetime64[ns]"))
+        local = midnights.tz_localize(self.time_type.tz, ambiguous=[True] * len(labels), nonexistent="shift_forward")
+        return pa.array(local).cast(self.time_type)

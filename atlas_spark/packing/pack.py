@@ -11,12 +11,11 @@ from atlas_spark.engines.blocks import Blocks
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError, SettingsError
 from atlas_spark.packing.assembly import assemble, count_series
-from atlas_spark.packing.axes import build_sides
+from atlas_spark.packing.axes import build_axes
 from atlas_spark.packing.block_layout import BLOCK_VALUES, BlockLayout, lay_out
 from atlas_spark.packing.description import describe, input_warnings
 from atlas_spark.packing.encoding import encode
-from atlas_spark.packing.inputs import Inputs, InputTables, open_inputs
-from atlas_spark.packing.keys import Keys
+from atlas_spark.packing.inputs import Inputs, InputTables, Keys, open_inputs
 from atlas_spark.packing.outliers import find_outliers
 from atlas_spark.packing.periods import even_times, infer_calendar, number_labels
 from atlas_spark.packing.slabs import RowFilter, Slab, SlabMaker, scan, ticks
@@ -26,8 +25,8 @@ from atlas_spark.panel.calendar import Labels
 from atlas_spark.panel.panel import Axes, Panel
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.progress import ProgressLog
-from atlas_spark.reading import Source
-from atlas_spark.settings import InputSettings
+from atlas_spark.reading.source import Source
+from atlas_spark.settings.declaration import InputSettings
 
 
 @dataclass(frozen=True)
@@ -56,19 +55,19 @@ def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress
         times = even_times(ticks(survey.times.values), labelled)
         calendar, unfinished = infer_calendar(times, labelled, settings.freq)
         progress.warn(*unfinished)
-        sides = build_sides(inputs, survey, settings, progress)
+        built = build_axes(inputs, survey, settings, progress)
         in_sales = {name: survey.levels.get(name) for name in settings.covariates if name in inputs.sales.spelling}
-        covariates, fixed = encode(settings.covariates, in_sales, sides.stores, sides.products)
-        axes = Axes(sides.stores, sides.products, calendar, covariates)
+        covariates, fixed = encode(settings.covariates, in_sales, built.stores, built.products)
+        axes = Axes(built.stores, built.products, calendar, covariates)
 
         on_spark = runtime.on_spark(survey.rows)
-        slabs, cells = runtime.place(scanned, on_spark), sides.store_rows
+        slabs, cells = runtime.place(scanned, on_spark), built.store_rows
         if settings.absent == "zero":
             cells = count_series(slabs, axes, survey.rows // BLOCK_VALUES + 1) * calendar.periods
             if not on_spark and runtime.on_spark(int(cells.sum())):
                 on_spark, slabs = True, runtime.place(scanned, True)
         cores, values = runtime.engine.cores() if on_spark else 1, cells * (1.0 + len(covariates))
-        layout = lay_out(sides.splits, axes.stores.groups, values, sides.product_rows, cores, runtime.settings.blocks)
+        layout = lay_out(built.splits, axes.stores.groups, values, built.product_rows, cores, runtime.settings.blocks)
         blocks = assemble(slabs, axes, fixed, layout, settings.absent == "zero").cache()
         panels = _panels(axes, layout, blocks)
         scanned.release()

@@ -17,7 +17,10 @@ from atlas_spark.engines.blocks import Blocks
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
 from atlas_spark.packing.survey import MAGNITUDES, Row, Survey, Tally, few_labels
-from atlas_spark.reading import BadRows, Parser, Source, id_text
+from atlas_spark.reading.bad_rows import BadRows
+from atlas_spark.reading.parser import Parser
+from atlas_spark.reading.source import Source
+from atlas_spark.reading.values.labels import id_text
 from atlas_spark.settings.secrets import redact
 
 SLAB_ROWS = 2_000_000

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from atlas_spark.arrays import IntArray
 from atlas_spark.errors import InputError
-from atlas_spark.reading import BadRows
+from atlas_spark.reading.bad_rows import BadRows
 
 MAGNITUDES = 2048  # a float64's binary exponents
 

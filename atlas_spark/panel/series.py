@@ -30,23 +30,14 @@ class Series:
         return int(self.sales.shape[1])
 
     def take(self, rows: IntArray | BoolArray | slice) -> "Series":
-        return Series(
-            self.stores[rows],
-            self.products[rows],
-            self.sales[rows],
-            self.seen[rows],
-            self.covariates[:, rows],
-            None if self.weights is None else self.weights[rows],
-        )
+        cells = self.sales[rows], self.seen[rows], self.covariates[:, rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return Series(self.stores[rows], self.products[rows], *cells, weights)
 
     def between(self, start: int, stop: int) -> "Series":
         """Return the same series over the periods from `start` up to, but not including, `stop`."""
-        return replace(
-            self,
-            sales=self.sales[:, start:stop],
-            seen=self.seen[:, start:stop],
-            covariates=self.covariates[:, :, start:stop],
-        )
+        kept = np.s_[..., start:stop]
+        return replace(self, sales=self.sales[kept], seen=self.seen[kept], covariates=self.covariates[kept])
 
     def until(self, periods: int) -> "Series":
         """Return the series as known after the first `periods` periods, without the pairs that start later."""

@@ -8,19 +8,6 @@ from atlas_spark.reading.bad_rows import BadRows
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.opening import open_table, read_table
 from atlas_spark.reading.options import ReadOptions
-from atlas_spark.reading.parser import Parsed, Parser
+from atlas_spark.reading.parser import Parser
 from atlas_spark.reading.source import Source, Table
 from atlas_spark.reading.values.labels import id_text
-
-__all__ = [
-    "BadRows",
-    "InputColumn",
-    "Parsed",
-    "Parser",
-    "ReadOptions",
-    "Source",
-    "Table",
-    "id_text",
-    "open_table",
-    "read_table",
-]

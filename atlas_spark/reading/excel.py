@@ -37,14 +37,14 @@ class _Sheet:
         return [trimmed(plain_text(cell)) for cell in self.rows[self.header_at]]
 
 
-def excel_cells(file: File, request: Request, options: ReadOptions, name: str) -> Cells:
+def excel_cells(file: File, request: Request, name: str) -> Cells:
     """Read the cells of the sheet that has the requested columns, without blank rows and repeated headers."""
     if file.size > limits.MAX_WORKBOOK_BYTES:
         raise _too_large(name)
     with file.open() as stream:
         content = stream.read()
     errors = _inspect(content, name) if content.startswith(b"PK") else 0
-    sheet, layout = _only_sheet(_sheets(content, request.columns, options, name), request, name)
+    sheet, layout = _only_sheet(_sheets(content, request.columns, request.options, name), request, name)
     header = sheet.rows[sheet.header_at]
     rows = {
         number: row

@@ -1,6 +1,6 @@
 """Reads pandas frames and Arrow tables, which are already typed and on the driver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import pyarrow as pa
@@ -48,13 +48,7 @@ def gather(layout: Layout, column: Callable[[int], Any], understood: dict[str, s
 
 def _is_simple(kind: pa.DataType) -> bool:
     kind = plain_type(kind)
-    tests: Sequence[Callable[[pa.DataType], bool]] = (
-        is_numeric,
-        pa.types.is_string,
-        pa.types.is_boolean,
-        pa.types.is_date,
-        pa.types.is_timestamp,
-    )
+    tests = is_numeric, pa.types.is_string, pa.types.is_boolean, pa.types.is_date, pa.types.is_timestamp
     return any(test(kind) for test in tests)
 
 

@@ -46,18 +46,8 @@ class InferredFormats:
     def source(self, name: str, version: str, rows: Any, parser: Parser) -> Source:
         """Build the `Source` of rows that have these formats."""
         spelling = {each.name: each.spelling for each in self.fields}
-        return Source(
-            name,
-            version,
-            rows,
-            parser,
-            spelling,
-            self.time_type,
-            self.understood,
-            tuple(self.warnings),
-            self.period_type,
-            self.time_zone,
-        )
+        inferred = self.time_type, self.understood, tuple(self.warnings), self.period_type, self.time_zone
+        return Source(name, version, rows, parser, spelling, *inferred)
 
 
 def infer(cells: Cells, options: ReadOptions, source_name: str) -> InferredFormats:

@@ -13,6 +13,7 @@ from atlas_spark.errors import InputError
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.cells import BROKEN, NOTES, flat, is_missing
 from atlas_spark.reading.columns import InputColumn, find_column, missing_columns, name_key
+from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.values.objects import common_type
 from atlas_spark.reading.values.time_formats import time_format
 from atlas_spark.reading.values.times import Periods
@@ -86,11 +87,11 @@ class Layout:
 
 @dataclass(frozen=True)
 class Request:
-    """The columns that the caller wants from a table, and whether it wants the others too."""
+    """The columns that the caller wants from a table, whether it wants the others too, and how to read them."""
 
     columns: tuple[InputColumn, ...]
     other_columns: bool
-    date_format: str | None
+    options: ReadOptions
 
     def layout(self, headers: Sequence[str], source_name: str, nested: Sequence[int] = ()) -> Layout:
         """Find the requested columns among a table's headers, and raise if a required one is missing.
@@ -135,7 +136,7 @@ class Request:
         unasked = len(free)
         free = [at for at in free if re.search(r"\d", headers[at]) and not _SUBTOTAL.search(headers[at])]
         text = pa.array([headers[at] for at in free], pa.string())
-        read = time_format(text, self.date_format, f"{source_name}, header") if free else None
+        read = time_format(text, self.options.date_format, f"{source_name}, header") if free else None
         if read is None:
             return None
         periods = read(text).values

@@ -23,7 +23,7 @@ from atlas_spark.reading.source import Source
 from atlas_spark.reading.values.objects import common_type
 
 
-def file_cells(files: Sequence[File], request: Request, options: ReadOptions, name: str) -> Cells | None:
+def file_cells(files: Sequence[File], request: Request, name: str) -> Cells | None:
     """Read the cells of all the files into one table, or return None if they are too large for the driver."""
     # Spark leaves empty parts behind, so one among others is no fault.
     files = [file for file in files if file.size or not file.within.rpartition("/")[2].startswith("part-")] or files
@@ -37,13 +37,13 @@ def file_cells(files: Sequence[File], request: Request, options: ReadOptions, na
         if kind == "Parquet":
             parts.append(parquet_cells(file, types, request, file.name(name)))
         elif kind == "Excel":
-            parts.append(excel_cells(file, request, options, file.name(name)))
+            parts.append(excel_cells(file, request, file.name(name)))
         else:
             unpacked = unpack(file, room, file.name(name))
             if not unpacked.complete or unpacked.content.count(b"\n") > limits.DRIVER_ROWS:
                 return None
             room -= len(unpacked.content)
-            parts.append(delimited_cells(file, unpacked, request, options, file.name(name)))
+            parts.append(delimited_cells(file, unpacked, request, file.name(name)))
     return _joined(parts, files) if files[0].within else parts[0]
 
 

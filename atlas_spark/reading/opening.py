@@ -43,18 +43,18 @@ def open_table(
     """
     # One column may serve twice, as when each store is its own region. The first use decides its kind.
     unique = {column.name: next(same for same in columns if same.name == column.name) for column in columns}
-    request = Request(tuple(unique.values()), other_columns, options.date_format)
+    request = Request(tuple(unique.values()), other_columns, options)
     if isinstance(source, str | os.PathLike):
-        return _open_named(os.fsdecode(source), request, options, spark)
+        return _open_named(os.fsdecode(source), request, spark)
     if isinstance(source, pa.Table | pa.RecordBatch):
         table = pa.Table.from_batches([source]) if isinstance(source, pa.RecordBatch) else source
         return driver_source(arrow_cells(table, request, "the Arrow table"), options, "the Arrow table", "")
     if _is_frame_of(source, "pandas"):
         return driver_source(pandas_cells(source, request, "the pandas frame"), options, "the pandas frame", "")
     if _is_frame_of(source, "pyspark"):
-        from atlas_spark.reading.spark.through_spark import open_frame
+        from atlas_spark.reading.spark.lake import open_frame
 
-        return open_frame(source, request, options)
+        return open_frame(source, request)
     raise InputError(
         f"A table cannot be read from a {type(source).__name__}. Pass a path, a catalog table's name, or a "
         "Spark, pandas or Arrow frame."
@@ -73,7 +73,7 @@ def read_table(
     opened = open_table(source, columns, options, spark, other_columns=other_columns)
     raw = opened.rows
     if not isinstance(raw, pa.Table):
-        from atlas_spark.reading.spark.through_spark import first_rows
+        from atlas_spark.reading.spark.lake import first_rows
 
         raw = first_rows(raw, limits.MAX_TABLE_ROWS + 1, opened.name)
     if raw.num_rows > limits.MAX_TABLE_ROWS:
@@ -92,40 +92,38 @@ def _is_frame_of(source: object, package: str) -> bool:
     return any(each.__name__ == "DataFrame" and each.__module__.split(".")[0] == package for each in classes)
 
 
-def _open_named(given: str, request: Request, options: ReadOptions, spark: Callable[[], SparkSession]) -> Source:
+def _open_named(given: str, request: Request, spark: Callable[[], SparkSession]) -> Source:
     name = redact(given)
     # /Volumes is Unity Catalog's on Databricks, and an external disk on a Mac.
     on_disk = given.startswith("/Volumes/") and "DATABRICKS_RUNTIME_VERSION" not in os.environ
     path = Path(os.path.expanduser(given))  # noqa: PTH111 - Path's own raises for an unknown user
     exists = os.path.exists(given and path)  # noqa: PTH110 - Path's own raises for an overlong name
     if _LAKE_PATH.match(given) and not (on_disk and exists):
-        from atlas_spark.reading.spark.through_spark import open_lake
+        from atlas_spark.reading.spark.lake import open_lake
 
-        return open_lake(spark(), given, request, options)
+        return open_lake(spark(), given, request)
     if exists:
         try:
-            return _open_local(path, request, options, spark, name)
+            return _open_local(path, request, spark, name)
         except OSError as error:
             raise InputError(f"{name} cannot be read: {error.strerror or error}. Check its permissions.") from None
     if _TABLE_NAME.fullmatch(given) and not given.lower().endswith(SUFFIXES):
-        from atlas_spark.reading.spark.through_spark import open_catalog
+        from atlas_spark.reading.spark.lake import open_catalog
 
-        return open_catalog(spark(), given, request, options)
+        return open_catalog(spark(), given, request)
     advice = "Pass the folder, without a pattern." if glob.has_magic(given) else "Check the path."
     raise InputError(f"{name or 'An empty path'} does not exist. {advice}")
 
 
-def _open_local(
-    path: Path, request: Request, options: ReadOptions, spark: Callable[[], SparkSession], name: str
-) -> Source:
+def _open_local(path: Path, request: Request, spark: Callable[[], SparkSession], name: str) -> Source:
     if (path / "_delta_log").is_dir():
-        from atlas_spark.reading.spark.through_spark import open_delta
+        from atlas_spark.reading.spark.lake import open_delta
 
-        return open_delta(spark(), f"file:{path.absolute()}", request, options, name)
+        return open_delta(spark(), f"file:{path.absolute()}", request, name)
     files = local_files(path, name)
-    cells = file_cells(files, request, options, name)
+    cells = file_cells(files, request, name)
     if cells is not None:
-        return driver_source(cells, options, name, files_version(files))
-    from atlas_spark.reading.spark.through_spark import open_large
+        return driver_source(cells, request.options, name, files_version(files))
+    from atlas_spark.reading.spark.lake import open_large
 
-    return open_large(spark(), files, request, options, name)
+    return open_large(spark(), files, request, name)

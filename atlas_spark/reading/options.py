@@ -29,12 +29,8 @@ class ReadOptions:
     bad_rows: Literal["fail", "skip"] = "fail"
 
     def __post_init__(self) -> None:
-        for name, tidy in (
-            ("encoding", _encoding),
-            ("separator", _separator),
-            ("decimal", _decimal),
-            ("date_format", _date_format),
-        ):
+        tidiers = {"encoding": _encoding, "separator": _separator, "decimal": _decimal, "date_format": _date_format}
+        for name, tidy in tidiers.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, tidy(getattr(self, name)))
 

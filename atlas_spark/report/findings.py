@@ -1,14 +1,28 @@
-"""The data that a report is rendered from, and the limit on how many series fit in the page."""
+"""Gather what a report shows from a destination. Spark filters, so the driver gets only what fits in the page."""
 
+from __future__ import annotations
+
+import json
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from atlas_spark.errors import OutputError
 from atlas_spark.forecasting.recent_history import RecentHistory
-from atlas_spark.report.timelines import Timeline
+from atlas_spark.panel.series import split_keys
+from atlas_spark.report.timelines import Timeline, axis_of, timelines
+from atlas_spark.sql import among
+from atlas_spark.storage.destination import Destination, rows_of, with_ids
+from atlas_spark.storage.runs import RUNS
+from atlas_spark.storage.saved_model import latest_run, load_part, published
 from atlas_spark.training.fitted import FittedModel
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
 
 _NUMBERS = 1_100_000  # at up to 11 bytes each, the page stays under 15 MB
 _NUMBERS_FOR_WORDS = 20  # the room that a timeline's name and sums take
@@ -45,24 +59,83 @@ class Findings:
     backtest: Scores | None
 
 
-def within_room(recent_history: RecentHistory, fitted: FittedModel) -> RecentHistory:
+def within_room(history: RecentHistory, fitted: FittedModel) -> RecentHistory:
     """Trim the recent history to as many series as fit in the page.
 
     Long histories and horizons leave room for fewer series. Each level then keeps its best sellers, and the pairs also
     keep their largest rises and falls.
     """
-    each = recent_history.sales["chain"].shape[1] + fitted.horizon * (1 + 2 * len(fitted.levels)) + _NUMBERS_FOR_WORDS
-    counts = np.array([len(members) for members in recent_history.members.values()])
+    each = history.sales["chain"].shape[1] + fitted.horizon * (1 + 2 * len(fitted.levels)) + _NUMBERS_FOR_WORDS
+    counts = np.array([len(members) for members in history.members.values()])
     caps = np.arange(1, counts.max() + 1)
     most = caps[np.minimum(counts[:, None], caps).sum(axis=0) * each <= _NUMBERS].max(initial=1)
     kept = {
         level: np.sort(np.argsort(-np.nansum(sales, axis=1), kind="stable")[:most])
-        for level, sales in recent_history.sales.items()
+        for level, sales in history.sales.items()
     }
-    by_change = np.argsort(recent_history.notable.expected - recent_history.notable.recent, kind="stable")
+    by_change = np.argsort(history.notable.expected - history.notable.recent, kind="stable")
     kept["pair"] = np.unique(np.concatenate([kept["pair"], by_change[:MOVERS], by_change[-MOVERS:]]))
     return replace(
-        recent_history,
-        members={level: recent_history.members[level][rows] for level, rows in kept.items()},
-        sales={level: recent_history.sales[level][rows] for level, rows in kept.items()},
+        history,
+        members={level: history.members[level][rows] for level, rows in kept.items()},
+        sales={level: history.sales[level][rows] for level, rows in kept.items()},
     )
+
+
+def gather(destination: Destination, run_id: str | None = None) -> Findings:
+    """Read the report's data for one published forecast, by default the latest, and for the latest backtest."""
+    run_id = run_id or latest_run(destination)
+    fitted: FittedModel = load_part(destination, run_id, "fitted")
+    history = within_room(load_part(destination, run_id, "digest"), fitted)
+    totals, forecasts = (rows_of(destination, name, run_id) for name in ("totals", "forecasts"))
+    counts = dict(totals.where("horizon = 1").groupBy("total_by").count().collect())
+    counts["pair"] = forecasts.count() // fitted.horizon
+    shown = _timelines(destination, fitted, history, totals, forecasts)
+    if not shown["chain"]:
+        raise OutputError(f"A newer run replaced the forecast in {destination.name} meanwhile. Try again.")
+    return Findings(_record(destination, run_id), fitted, shown, counts, _backtest(destination))
+
+
+def _timelines(
+    destination: Destination,
+    fitted: FittedModel,
+    history: RecentHistory,
+    totals: DataFrame,
+    forecasts: DataFrame,
+) -> dict[str, list[Timeline]]:
+    keys, axes = fitted.keys, fitted.axes
+
+    only = partial(with_ids, destination.runtime)
+    chosen = totals.where("total_by not in ('store', 'product')")
+    for level, column in (("store", keys.store), ("product", keys.product)):
+        ids = axis_of(axes, level).ids.take(history.members[level])
+        chosen = chosen.unionByName(only(totals, {column: ids}))
+    stores, products = split_keys(history.members["pair"])
+    pairs = only(forecasts, {keys.store: axes.stores.ids.take(stores), keys.product: axes.products.ids.take(products)})
+    total_rows, pair_rows = (_collected(frame.drop(keys.time)) for frame in (chosen, pairs))
+    return {
+        level: timelines(fitted, history, level, pair_rows if level == "pair" else total_rows)
+        for level in history.members
+    }
+
+
+def _collected(frame: DataFrame) -> pa.Table:
+    frame = frame.drop("origin", "run_id")
+    rows = frame.collect()
+    columns = {name: [row[place] for row in rows] for place, name in enumerate(frame.columns)}
+    return pa.table({name: pa.array(values, None if rows else pa.string()) for name, values in columns.items()})
+
+
+def _record(destination: Destination, run_id: str) -> RunRecord:
+    runs = destination.read(RUNS)
+    row = None if runs is None else runs.where(among("run_id", [run_id])).first()
+    if row is None:
+        return RunRecord(run_id, {}, {}, [])
+    return RunRecord(run_id, json.loads(row.settings), json.loads(row.understood), list(row.warnings))
+
+
+def _backtest(destination: Destination) -> Scores | None:
+    if not (runs := published(destination, "metrics")):
+        return None
+    metrics = rows_of(destination, "metrics", runs[-1]).where("scope not in ('region', 'product_group')")
+    return Scores(_record(destination, runs[-1]), _collected(metrics).to_pandas())

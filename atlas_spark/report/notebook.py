@@ -16,7 +16,7 @@ from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.series import pair_keys
 from atlas_spark.report.charts import time_axis, timeline_chart
 from atlas_spark.report.page import render
-from atlas_spark.report.timelines import Timeline, timelines, totals_timelines
+from atlas_spark.report.timelines import Timeline, timelines
 from atlas_spark.report.words import amount, counted, period_labels
 from atlas_spark.storage.tables.forecasts import ForecastTable, totals_table
 from atlas_spark.training.fitted import FittedModel
@@ -60,10 +60,8 @@ class Plot:
 
 def locate(fitted: FittedModel, recent_history: RecentHistory, store: object, product: object) -> tuple[str, int]:
     """Return the aggregation level and the member to plot for a store id, a product id, both or neither."""
-    stores, products = (
-        _position(fitted.axes.stores, store, "store"),
-        _position(fitted.axes.products, product, "product"),
-    )
+    stores = _position(fitted.axes.stores, store, "store")
+    products = _position(fitted.axes.products, product, "product")
     if store is None or product is None:
         level = "store" if store is not None else "product" if product is not None else "chain"
         member = stores + products
@@ -82,10 +80,9 @@ def plot(fitted: FittedModel, recent_history: RecentHistory, prediction: Predict
     if level == "pair":
         tabulate = ForecastTable(fitted.keys, fitted.axes, fitted.levels, explain=False)
         rows = pa.concat_tables(prediction.forecasts.map(partial(_rows_of_pair, tabulate, member)).collect())
-        found = timelines(fitted, recent_history, level, rows)
     else:
-        found = totals_timelines(fitted, recent_history, level, totals_table(fitted, prediction))
-    for timeline in found:
+        rows = totals_table(fitted, prediction)
+    for timeline in timelines(fitted, recent_history, level, rows):
         if timeline.member == member:
             return Plot(fitted, timeline)
     raise SettingsError(f"This {level} has no forecast under these settings. Change dead_after or pairs.")
@@ -112,7 +109,7 @@ def summary_html(fitted: FittedModel, warnings: list[str]) -> str:
 def _position(axis: Axis, wanted: object, noun: str) -> int:
     position = 0 if wanted is None else int(axis.locate(pa.array([str(wanted)]))[0])
     if position < 0:
-        raise SettingsError(f'The model has no {noun} "{wanted}". It has such as {axis.texts[0]}.')
+        raise SettingsError(f'The model has no {noun} "{wanted}". One of its ids is {axis.texts[0]}.')
     return position
 
 

@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from atlas_spark.arrays import IntArray
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
-from atlas_spark.packing.keys import Keys
+from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel.axis import Axis
 from atlas_spark.sql import among, identifier
-from atlas_spark.storage.selecting import with_ids
+from atlas_spark.storage.destination import with_ids
 from atlas_spark.training.fitted import FittedModel
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def _positions(entries: Sequence[str], known: Sequence[str], noun: str) -> IntAr
     texts = [text for entry in entries for text in ([entry] if entry in places else map(str.strip, entry.split(",")))]
     if unknown := [text for text in texts if text not in places]:
         nearest = difflib.get_close_matches(unknown[0], known, n=1)
-        examples = f"It has such as {', '.join(known[:5])}." if known else "It has none."
+        examples = f"Among those it has are {', '.join(known[:5])}." if known else "It has none."
         hint = f'Did you mean "{nearest[0]}"?' if nearest else examples
         raise SettingsError(f'The forecast has no {noun} "{unknown[0]}". {hint}')
     return np.array([places[text] for text in texts], np.int64)

@@ -9,18 +9,11 @@ import pyarrow.compute as pc
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.panel.axis import Axis
-from atlas_spark.panel.panel import Axes
+from atlas_spark.panel.panel import TOTAL_LEVELS, Axes
 from atlas_spark.panel.series import find, pair_keys, split_keys
 from atlas_spark.training.fitted import FittedModel
 
-NOUNS = {
-    "chain": "total",
-    "region": "region",
-    "product_group": "product group",
-    "store": "store",
-    "product": "product",
-    "pair": "pair",
-}
+NOUNS = {level: level.replace("_", " ") for level in (*TOTAL_LEVELS, "pair")} | {"chain": "total"}
 
 
 @dataclass(frozen=True)
@@ -48,8 +41,9 @@ class Timeline:
 def timelines(fitted: FittedModel, recent_history: RecentHistory, level: str, rows: pa.Table) -> list[Timeline]:
     """Return a timeline for each member that is in both `recent_history` and `rows`, the largest forecast first.
 
-    `rows` are of the `totals` table for one level, or of `forecasts` for pairs.
+    `rows` are of the `totals` table, or of `forecasts` for pairs.
     """
+    rows = rows if level == "pair" else rows.filter(pc.equal(rows["total_by"], level))
     if not rows.num_rows:
         return []
     places = find(_members(fitted, level, rows), recent_history.members[level])
@@ -72,13 +66,6 @@ def timelines(fitted: FittedModel, recent_history: RecentHistory, level: str, ro
         Timeline(level, int(members[n]), names[n], history[n], forecast[n], ends[:, :, n], float(expected[n]))
         for n in np.argsort(-expected, kind="stable")
     ]
-
-
-def totals_timelines(
-    fitted: FittedModel, recent_history: RecentHistory, level: str, totals: pa.Table
-) -> list[Timeline]:
-    """Return the timelines of one aggregation level, from a `totals` table that may hold several."""
-    return timelines(fitted, recent_history, level, totals.filter(pc.equal(totals["total_by"], level)))
 
 
 def _members(fitted: FittedModel, level: str, rows: pa.Table) -> IntArray:

@@ -2,14 +2,3 @@
 
 from atlas_spark.settings.declaration import GuardSettings, InputSettings, ModelSettings, RunSettings, Settings
 from atlas_spark.settings.loading import flag, make_settings, read_settings_file
-
-__all__ = [
-    "GuardSettings",
-    "InputSettings",
-    "ModelSettings",
-    "RunSettings",
-    "Settings",
-    "flag",
-    "make_settings",
-    "read_settings_file",
-]

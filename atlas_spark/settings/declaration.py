@@ -152,9 +152,7 @@ class ModelSettings(_Section):
     country: Annotated[str, BeforeValidator(_upper), AfterValidator(_known_country)] | None = _setting(
         None, "Whose holidays the default model follows, as an ISO code such as US."
     )
-    price_col: Name | None = _setting(
-        None, "The covariate that gets elasticities. Unset, it is any with price in its name."
-    )
+    price_col: Name | None = _setting(None, "The covariate that gets elasticities. Unset, any with price in its name.")
     skip_layers: Annotated[tuple[Layer, ...], BeforeValidator(_listed)] = _setting(
         (), "Layers that the default model leaves out, to see what each adds."
     )
@@ -199,12 +197,8 @@ class RunSettings(_Section):
     )
     cache: bool = _setting(True, "Keep blocks in Spark's cache where it is allowed; else in scratch tables.")
     warm_start: bool = _setting(True, "Start from the model of the last earlier origin in the output.")
-    checkpoint_seconds: float = _setting(
-        120, "How often a long fit saves its factors, for a rerun to resume from.", ge=0
-    )
-    keep_models: int | None = _setting(
-        None, "Keep only this many latest origins, with their models and forecasts.", ge=1
-    )
+    checkpoint_seconds: float = _setting(120, "How often a long fit saves its factors, so a rerun can resume.", ge=0)
+    keep_models: int | None = _setting(None, "Keep the models and forecasts of only this many latest origins.", ge=1)
     mlflow_experiment: Name | None = _setting(None, "Log the run to this MLflow experiment.")
     spark_conf: Annotated[dict[str, str], BeforeValidator(_mapping)] = _setting(
         {}, "Settings for a Spark session that the package starts; as a flag, one key=value at a time."

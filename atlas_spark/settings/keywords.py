@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Literal, TypedDict
 
+from atlas_spark.settings.declaration import Layer
+
 
 class PredictKeywords(TypedDict, total=False):
     encoding: str | None
@@ -116,13 +118,8 @@ class LoadKeywords(SaveKeywords, total=False):
     country: str | None
     """Whose holidays the default model follows, as an ISO code such as US."""
     price_col: str | None
-    """The covariate that gets elasticities. Unset, it is any with price in its name."""
-    skip_layers: (
-        Sequence[
-            Literal["promotions", "rhythms", "factorization", "seasons", "holidays", "trend", "blend", "corrector"]
-        ]
-        | str
-    )
+    """The covariate that gets elasticities. Unset, any with price in its name."""
+    skip_layers: Sequence[Layer] | str
     """Layers that the default model leaves out, to see what each adds."""
     seed: int
     """Seeds every random choice. Default: 0."""
@@ -135,9 +132,9 @@ class LoadKeywords(SaveKeywords, total=False):
     warm_start: bool
     """Start from the model of the last earlier origin in the output. Default: true."""
     checkpoint_seconds: float
-    """How often a long fit saves its factors, for a rerun to resume from. Default: 120."""
+    """How often a long fit saves its factors, so a rerun can resume. Default: 120."""
     keep_models: int | None
-    """Keep only this many latest origins, with their models and forecasts."""
+    """Keep the models and forecasts of only this many latest origins."""
     mlflow_experiment: str | None
     """Log the run to this MLflow experiment."""
     spark_conf: Mapping[str, object] | Sequence[str]

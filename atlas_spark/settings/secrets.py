@@ -29,19 +29,12 @@ def hide_secrets(text: str, settings: Settings | None) -> str:
 def public_settings(settings: Settings) -> dict[str, Any]:
     """Return the settings as JSON-compatible values, with credentials masked."""
     values = {name: redact(v) if isinstance(v, str) else v for name, v in settings.model_dump(mode="json").items()}
-    conf = {
-        key: _HIDDEN if _SECRET.search(key + value) else redact(value) for key, value in settings.spark_conf.items()
-    }
+    conf = {key: _HIDDEN if _SECRET.search(key + text) else redact(text) for key, text in settings.spark_conf.items()}
     return {**values, "spark_conf": conf}
 
 
 def redact(text: str) -> str:
     """Hide `user:password@`, the values of a query string, and settings named like secrets."""
-    for secret, mask in (
-        (_USER_AND_PASSWORD, r"\1***@"),
-        (_USER, r"\1***@"),
-        (_QUERY_VALUE, r"\1***"),
-        (_NAMED_SECRET, r"\1***"),
-    ):
-        text = secret.sub(mask, text)
+    for secret, end in ((_USER_AND_PASSWORD, "@"), (_USER, "@"), (_QUERY_VALUE, ""), (_NAMED_SECRET, "")):
+        text = secret.sub(rf"\1{_HIDDEN}{end}", text)
     return text

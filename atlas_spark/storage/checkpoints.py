@@ -29,10 +29,8 @@ class DeltaCheckpoints:
     def offer(self, name: str, factors: Factors) -> None:
         """Save the factors under `name`, if at least `seconds` have passed since the start or the last checkpoint."""
         if time.monotonic() - self._last >= self.seconds:
-            part = f"{self.job} {name}"
-            self.destination.write(
-                CHECKPOINTS, Rows.of(chunks(part, factors)), self.run_id, None, among("part", [part])
-            )
+            rows = Rows.of(chunks(part := f"{self.job} {name}", factors))
+            self.destination.write(CHECKPOINTS, rows, self.run_id, None, among("part", [part]))
             self._last = time.monotonic()
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from atlas_spark.errors import AtlasError, OutputError, first_line
-from atlas_spark.packing.keys import Keys
+from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel.calendar import Calendar
 from atlas_spark.sql import among
 from atlas_spark.storage.checkpoints import CHECKPOINTS

@@ -19,7 +19,7 @@ import pyarrow as pa
 from atlas_spark import __version__
 from atlas_spark.packing.pack import PackedSales
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.settings.secrets import hide_secrets, public_settings
 from atlas_spark.storage import FORMAT_VERSION
 from atlas_spark.storage.tables.building import Column, table
@@ -75,40 +75,33 @@ class Run:
         def count(name: str, value: Any, comment: str) -> Column:
             return column(name, value, pa.int64(), comment)
 
+        timings = {stage: round(seconds, 2) for stage, seconds in self.progress.seconds.items()}
         stats, moment = packed.stats if packed else None, pa.timestamp("us", "UTC")
         warnings = [self.hide_secrets(warning) for warning in self.progress.warnings]
         return table(
-            [
-                text("command", self.command, "forecast, backtest or predict"),
-                text("status", "failed" if error else "succeeded", "succeeded or failed"),
-                text("error", error, "Why it failed"),
-                column("started", self.started, moment, "When it started"),
-                column("finished", now(), moment, "When it finished"),
-                text(
-                    "origin", calendar.label(calendar.periods - 1) if calendar else None, "The last period of history"
-                ),
-                text("input", packed.source if packed else self.settings.sales, "Where the sales came from"),
-                text("input_version", packed.version if packed else None, "A Delta version, or a digest of the files"),
-                count("cells", stats and stats.rows, "Cells with sales"),
-                count("stores", stats and int((stats.store_rows > 0).sum()), "Stores with sales"),
-                count("products", stats and int((stats.product_rows > 0).sum()), "Products with sales"),
-                count("series", stats and stats.series, "Store-product pairs with sales"),
-                count("periods", calendar and calendar.periods, "Periods of history"),
-                count("rows_written", self.rows_written, "Forecasts, or scored cells"),
-                column("warnings", warnings, pa.list_(pa.string()), "Everything that deserves a look"),
-                column("losses", fitted.losses if fitted else [], pa.list_(pa.float64()), "Of the first fit, by sweep"),
-                text("settings", json.dumps(public_settings(self.settings)), "As JSON"),
-                text("understood", json.dumps(packed.understood if packed else {}), "What check prints, as JSON"),
-                text("candidates", json.dumps(candidates), "What validation tried, with each RMSE, as JSON"),
-                text("fits", json.dumps(fits), "What was chosen, with each fit's losses, as JSON"),
-                text(
-                    "timings",
-                    json.dumps({k: round(v, 2) for k, v in self.progress.seconds.items()}),
-                    "Seconds, as JSON",
-                ),
-                text("package_version", __version__, "Of atlas-spark"),
-                count("format_version", FORMAT_VERSION, "Of the tables and the saved model"),
-            ]
+            text("command", self.command, "forecast, backtest or predict"),
+            text("status", "failed" if error else "succeeded", "succeeded or failed"),
+            text("error", error, "Why it failed"),
+            column("started", self.started, moment, "When it started"),
+            column("finished", now(), moment, "When it finished"),
+            text("origin", calendar.label(calendar.periods - 1) if calendar else None, "The last period of history"),
+            text("input", packed.source if packed else self.settings.sales, "Where the sales came from"),
+            text("input_version", packed.version if packed else None, "A Delta version, or a digest of the files"),
+            count("cells", stats and stats.rows, "Cells with sales"),
+            count("stores", stats and int((stats.store_rows > 0).sum()), "Stores with sales"),
+            count("products", stats and int((stats.product_rows > 0).sum()), "Products with sales"),
+            count("series", stats and stats.series, "Store-product pairs with sales"),
+            count("periods", calendar and calendar.periods, "Periods of history"),
+            count("rows_written", self.rows_written, "Forecasts, or scored cells"),
+            column("warnings", warnings, pa.list_(pa.string()), "Everything that deserves a look"),
+            column("losses", fitted.losses if fitted else [], pa.list_(pa.float64()), "Of the first fit, by sweep"),
+            text("settings", json.dumps(public_settings(self.settings)), "As JSON"),
+            text("understood", json.dumps(packed.understood if packed else {}), "What check prints, as JSON"),
+            text("candidates", json.dumps(candidates), "What validation tried, with each RMSE, as JSON"),
+            text("fits", json.dumps(fits), "What was chosen, with each fit's losses, as JSON"),
+            text("timings", json.dumps(timings), "Seconds, as JSON"),
+            text("package_version", __version__, "Of atlas-spark"),
+            count("format_version", FORMAT_VERSION, "Of the tables and the saved model"),
         )
 
 

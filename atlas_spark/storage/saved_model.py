@@ -19,8 +19,7 @@ from atlas_spark.errors import OutputError
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.sql import among
 from atlas_spark.storage import codec
-from atlas_spark.storage.destination import Destination, Rows
-from atlas_spark.storage.selecting import rows_of
+from atlas_spark.storage.destination import Destination, Rows, rows_of
 from atlas_spark.storage.tables.building import Column, table
 from atlas_spark.training.fitted import BlockState, FittedModel
 
@@ -95,11 +94,9 @@ def joined(rows: list[Any]) -> Any:
 
 def _rows(part: str, numbers: list[int], payloads: list[bytes]) -> pa.Table:
     return table(
-        [
-            Column("part", [part] * len(numbers), "What the payload holds"),
-            Column("number", numbers, "A memory's block, or the place of a piece of another part"),
-            Column("payload", pa.array(payloads, pa.binary()), "A zip of JSON and arrays"),
-        ]
+        Column("part", [part] * len(numbers), "What the payload holds"),
+        Column("number", numbers, "A memory's block, or the place of a piece of another part"),
+        Column("payload", pa.array(payloads, pa.binary()), "A zip of JSON and arrays"),
     )
 
 

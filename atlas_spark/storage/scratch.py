@@ -27,9 +27,7 @@ class ScratchTables:
         destination.create_schema()
         destination.save(table, frame)
         reader = frame.sparkSession.read.format("delta")
-        return (
-            reader.table(destination.address(table)) if destination.schema else reader.load(destination.address(table))
-        )
+        return (reader.table if destination.schema else reader.load)(destination.address(table))
 
     def drop(self, name: str) -> None:
         self._drop(self._table(name))
@@ -48,10 +46,8 @@ class ScratchTables:
         if destination.folder:
             return [path.name for path in destination.folder.glob(f"{_PREFIX}*")]
         if destination.schema:
-            return [
-                row.tableName
-                for row in destination.runtime.spark().sql(f"show tables in {destination.schema}").collect()
-            ]
+            tables = destination.runtime.spark().sql(f"show tables in {destination.schema}")
+            return [row.tableName for row in tables.collect()]
         if not (found := self._lake_path(f"{_PREFIX}*")):
             return []
         return [status.getPath().getName() for status in found[0].globStatus(found[1]) or []]

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from atlas_spark.atlas.factorization.factors import carried_over
-from atlas_spark.atlas.training_context import Checkpoints, TrainingContext
+from atlas_spark.atlas.interface import Checkpoints, TrainingContext
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.packing.pack import PackedSales
 from atlas_spark.panel.panel import Panel
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import InputSettings, ModelSettings, Settings
+from atlas_spark.settings.declaration import InputSettings, ModelSettings, Settings
 from atlas_spark.training.fitted import BlockState, FittedModel, FittedSplit
 from atlas_spark.training.one_split import SplitPanel, fit_split
 

@@ -9,10 +9,9 @@ from atlas_spark.atlas.covariates.ranges import CovariateRanges
 from atlas_spark.atlas.factorization.descent import Objective
 from atlas_spark.atlas.factorization.rivals import Rivals
 from atlas_spark.atlas.factorization.search import Candidate
-from atlas_spark.atlas.interface import Model
-from atlas_spark.atlas.training_context import NamedFit
+from atlas_spark.atlas.interface import Model, NamedFit
 from atlas_spark.packing.block_layout import BlockLayout
-from atlas_spark.packing.keys import Keys
+from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel.panel import Axes
 from atlas_spark.tags import stored
 from atlas_spark.training.intervals import ConformalIntervals

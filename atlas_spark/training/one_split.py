@@ -10,14 +10,12 @@ import numpy as np
 from atlas_spark.arrays import BoolArray, FloatArray, add_up
 from atlas_spark.atlas.covariates.ranges import measure_ranges
 from atlas_spark.atlas.factorization.search import highest_rank
-from atlas_spark.atlas.interface import HoldoutForecast
+from atlas_spark.atlas.interface import HoldoutForecast, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
-from atlas_spark.atlas.training_context import TrainingContext
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.errors import InputError
 from atlas_spark.panel.block import Block
-from atlas_spark.panel.hierarchy import TOTAL_LEVELS, level_members
-from atlas_spark.panel.panel import Axes, Panel
+from atlas_spark.panel.panel import TOTAL_LEVELS, Axes, Panel, level_members
 from atlas_spark.panel.series import Series
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.progress import ProgressLog

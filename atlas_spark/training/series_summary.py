@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.arrays import FloatArray, IntArray, periods_since
 from atlas_spark.panel.series import Series
 from atlas_spark.tags import stored
 
@@ -47,14 +47,6 @@ def _columns(series: Series, horizon: int, season: int) -> tuple[NDArray[Any], .
     half_life = {7: 28, 52: _CHANCE_HALF_LIFE}.get(season, 3)
     lately = (0.5 ** (age / half_life)).astype(np.float32)
     since_first = np.cumsum(lately[::-1])[::-1][series.seen.argmax(axis=1)]
-    sold = series.sales != 0
-    return (
-        series.stores,
-        series.products,
-        seen.sum(axis=1).astype(np.int32),
-        np.where(sold.any(axis=1), sold[:, ::-1].argmax(axis=1), series.periods).astype(np.int32),
-        level,
-        deviation,
-        np.minimum(np.round(seen @ lately / since_first, 5), 1),
-        series.sales[:, -horizon:].mean(axis=1),
-    )
+    rows, idle = seen.sum(axis=1).astype(np.int32), periods_since(series.sales != 0)
+    chance, recent = np.minimum(np.round(seen @ lately / since_first, 5), 1), series.sales[:, -horizon:].mean(axis=1)
+    return series.stores, series.products, rows, idle, level, deviation, chance, recent

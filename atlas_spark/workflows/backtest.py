@@ -8,12 +8,11 @@ import pyarrow.compute as pc
 from atlas_spark.evaluation.backtesting import run_backtest
 from atlas_spark.packing.pack import PackedSales, pack
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.storage import publishing
 from atlas_spark.storage.destination import Rows
 from atlas_spark.storage.tables.backtests import BacktestTables
-from atlas_spark.workflows.context import check_extras, input_tables, running
-from atlas_spark.workflows.outcome import Outcome, Sheet
+from atlas_spark.workflows.context import Outcome, Sheet, check_extras, input_tables, running
 from atlas_spark.workflows.tracking import track_backtest
 
 _SHOWN = ("method", "rmse", "mae", "wape", "bias")

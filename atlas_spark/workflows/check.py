@@ -5,11 +5,10 @@ from contextlib import closing
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.forecasting.plans import read_plan
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.storage.runs import Run
-from atlas_spark.workflows.context import input_tables, open_context
+from atlas_spark.workflows.context import Outcome, input_tables, open_context
 from atlas_spark.workflows.forecast import read_sales
-from atlas_spark.workflows.outcome import Outcome
 
 
 def check(settings: Settings, progress: ProgressLog) -> Outcome:

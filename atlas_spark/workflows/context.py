@@ -1,8 +1,8 @@
-"""What surrounds every run that writes: its record, its engines and its destination."""
+"""What surrounds every run: its input tables, its record, its engines, its destination and its closing summary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from atlas_spark.atlas.temporal.lstm import require_torch
@@ -10,12 +10,29 @@ from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError, OutputError, SettingsError, SetupError
 from atlas_spark.packing.inputs import InputTables
 from atlas_spark.progress import ProgressLog, log
-from atlas_spark.settings import Settings, flag
+from atlas_spark.settings.declaration import Settings
+from atlas_spark.settings.loading import flag
 from atlas_spark.storage.destination import Destination
 from atlas_spark.storage.publishing import record
 from atlas_spark.storage.runs import RUNS, Run
 from atlas_spark.storage.scratch import ScratchTables
 from atlas_spark.workflows.tracking import check_mlflow
+
+
+@dataclass(frozen=True)
+class Sheet:
+    title: str
+    header: tuple[str, ...]
+    rows: Sequence[tuple[object, ...]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The summary that a command prints at its end: some facts, and some small tables."""
+
+    facts: dict[str, str]
+    sheets: list[Sheet] = field(default_factory=list)
+    last_words: str = ""
 
 
 @dataclass(frozen=True)
@@ -57,18 +74,16 @@ def open_context(command: str, settings: Settings, progress: ProgressLog, runtim
 
 
 @contextmanager
-def running(
-    command: str, settings: Settings, progress: ProgressLog, runtime: Runtime | None = None
-) -> Iterator[Context]:
-    """Open a run's context, and record its failure in `runs`. A runtime that is not the caller's is closed after it."""
-    context = open_context(command, settings, progress, runtime)
+def running(command: str, settings: Settings, progress: ProgressLog, kept: Runtime | None = None) -> Iterator[Context]:
+    """Open a run's context, and record its failure in `runs`. Its runtime is closed, unless it is a `kept` one."""
+    context = open_context(command, settings, progress, kept)
     try:
         yield context
     except Exception as error:
         _record_failure(context, error)
         raise
     finally:
-        if runtime is None:
+        if kept is None:
             context.runtime.close()
 
 

@@ -10,11 +10,12 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SetupError
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import Settings, make_settings
+from atlas_spark.settings.declaration import Settings
+from atlas_spark.settings.loading import make_settings
 from atlas_spark.storage.destination import Destination
 from atlas_spark.workflows.backtest import backtest
+from atlas_spark.workflows.context import Outcome, Sheet
 from atlas_spark.workflows.forecast import forecast
-from atlas_spark.workflows.outcome import Outcome, Sheet
 from atlas_spark.workflows.report import report
 
 _FEWEST_LINES = 1000  # the other stores are ones that a shopper passed once or twice
@@ -25,16 +26,9 @@ def demo(settings: Settings, progress: ProgressLog) -> Outcome:
     folder = Path(settings.output or "demo-output").absolute()
     with progress.stage("Prepare the receipts"):
         inputs = _write_inputs(folder / "input")
-    job = {
-        "time_col": "day",
-        "freq": "W",
-        "absent": "zero",
-        "product_group_col": "department",
-        "engine": "spark",
-        "windows": 1,
-    }
-    own = {"output": str(folder), "country": "US", "stale_after": 10_000}  # the receipts are from 2017
-    settings = make_settings({**inputs, **job, **own, **settings.model_dump(exclude_unset=True, exclude={"output"})})
+    data = {"time_col": "day", "freq": "W", "absent": "zero", "product_group_col": "department", "country": "US"}
+    job = {"output": str(folder), "engine": "spark", "windows": 1, "stale_after": 10_000}  # the receipts are from 2017
+    settings = make_settings({**inputs, **data, **job, **settings.model_dump(exclude_unset=True, exclude={"output"})})
     result = forecast(settings, progress)
     scores = backtest(settings.model_copy(update={"engine": "local"}), progress.without_warnings().of("backtest"))
     page = report(settings, progress, str(folder / "report.html"))
@@ -75,12 +69,7 @@ def _regions(lines: pd.DataFrame) -> pd.DataFrame:
 def _largest_forecasts(settings: Settings, folder: Path) -> Sheet:
     forecasts = Destination(str(folder), Runtime(settings)).read("forecasts")
     assert forecasts is not None
-    shown = (
-        "store",
-        "product",
-        "day",
-        "forecast",
-        *(f"{end}_{settings.levels[0]}" for end in ("lo", "hi") if settings.levels),
-    )
+    ends = (f"{end}_{level}" for level in settings.levels[:1] for end in ("lo", "hi"))
+    shown = ("store", "product", "day", "forecast", *ends)
     rows = forecasts.where("horizon = 1").orderBy(forecasts["forecast"].desc()).select(*shown).take(8)
     return Sheet("The largest forecasts for next week, in dollars", shown, [tuple(row) for row in rows])

@@ -7,18 +7,16 @@ from pathlib import Path
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import OutputError, SettingsError
 from atlas_spark.progress import ProgressLog
-from atlas_spark.reading import ReadOptions
+from atlas_spark.reading.options import ReadOptions
 from atlas_spark.report.atomic_file import replacing
 from atlas_spark.report.sheets import check_fits_excel, write_csv, write_excel
 from atlas_spark.report.slices import Slice, in_order, select
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.sql import among
-from atlas_spark.storage.destination import Destination
+from atlas_spark.storage.destination import Destination, rows_of
 from atlas_spark.storage.publishing import BACKTEST, SCENARIOS
 from atlas_spark.storage.saved_model import latest_run, load_part, published
-from atlas_spark.storage.selecting import rows_of
-from atlas_spark.workflows.context import required
-from atlas_spark.workflows.outcome import Outcome
+from atlas_spark.workflows.context import Outcome, required
 
 
 def export(

@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from functools import partial
 
-from atlas_spark.atlas.training_context import Checkpoints
+from atlas_spark.atlas.interface import Checkpoints
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.guards import guard_forecast, guard_input
 from atlas_spark.forecasting.plans import Plan, read_plan
 from atlas_spark.forecasting.prediction import Prediction, check_size, make_forecasts
 from atlas_spark.forecasting.recent_history import RecentHistory
-from atlas_spark.packing.inputs import InputTables
-from atlas_spark.packing.keys import Keys
+from atlas_spark.packing.inputs import InputTables, Keys
 from atlas_spark.packing.pack import PackedSales, pack
 from atlas_spark.panel.panel import Axes, Panel
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.storage import publishing
 from atlas_spark.storage.checkpoints import DeltaCheckpoints, fingerprint
 from atlas_spark.storage.destination import Rows
@@ -25,8 +24,7 @@ from atlas_spark.storage.tables.effects_and_rivals import effects_table, rivals_
 from atlas_spark.storage.tables.forecasts import ForecastTable, totals_table
 from atlas_spark.training.all_splits import fit_all, shaping_settings
 from atlas_spark.training.fitted import FittedModel
-from atlas_spark.workflows.context import Context, check_extras, input_tables, running
-from atlas_spark.workflows.outcome import Outcome, Sheet
+from atlas_spark.workflows.context import Context, Outcome, Sheet, check_extras, input_tables, running
 from atlas_spark.workflows.tracking import track_forecast
 
 
@@ -49,7 +47,7 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
 def read_sales(run: Run, tables: InputTables, runtime: Runtime) -> PackedSales:
     """Read and pack the sales into `run.packed`, and apply the guards on the input."""
     run.packed = packed = pack(tables, run.settings, runtime, run.progress)
-    guard_input(packed.axes.calendar, packed.stats, run.settings.as_of, run.settings, run.progress)
+    guard_input(packed.axes.calendar, packed.stats, run.settings, run.progress)
     return packed
 
 

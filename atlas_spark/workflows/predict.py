@@ -12,17 +12,15 @@ from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.plans import read_plan
 from atlas_spark.forecasting.prediction import Prediction, make_forecasts
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import Settings
-from atlas_spark.settings.declaration import FileSettings
+from atlas_spark.settings.declaration import FileSettings, Settings
 from atlas_spark.sql import among
 from atlas_spark.storage import publishing
 from atlas_spark.storage.destination import Rows
 from atlas_spark.storage.saved_model import SavedModel, latest_run, load_model
 from atlas_spark.storage.tables.building import Column, table, texts
 from atlas_spark.training.fitted import FittedModel
-from atlas_spark.workflows.context import running
+from atlas_spark.workflows.context import Outcome, running
 from atlas_spark.workflows.forecast import forecast_rows, outcome
-from atlas_spark.workflows.outcome import Outcome
 
 
 def predict(settings: Settings, progress: ProgressLog) -> Outcome:
@@ -71,10 +69,8 @@ def _named(rows: Rows, scenario: str, source: str) -> Rows:
     def name(forecasts: pa.Table) -> pa.Table:
         same = np.zeros(forecasts.num_rows, np.int8)
         added = table(
-            [
-                Column("scenario", texts([scenario], same), "The name that predict was given"),
-                Column("model_run_id", texts([source], same), "The run that fitted the model"),
-            ]
+            Column("scenario", texts([scenario], same), "The name that predict was given"),
+            Column("model_run_id", texts([source], same), "The run that fitted the model"),
         )
         schema = pa.schema([*forecasts.schema, *added.schema])
         return pa.Table.from_arrays([*forecasts.columns, *added.columns], schema=schema)

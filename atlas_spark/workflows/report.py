@@ -5,12 +5,11 @@ from contextlib import closing
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.progress import ProgressLog
 from atlas_spark.report.atomic_file import replacing
-from atlas_spark.report.gathering import gather
+from atlas_spark.report.findings import gather
 from atlas_spark.report.page import render_report
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.storage.destination import Destination
-from atlas_spark.workflows.context import required
-from atlas_spark.workflows.outcome import Outcome
+from atlas_spark.workflows.context import Outcome, required
 
 
 def report(settings: Settings, progress: ProgressLog, html: str = "report.html") -> Outcome:

@@ -14,9 +14,9 @@ import pyarrow as pa
 from atlas_spark import __version__
 from atlas_spark.errors import SetupError, first_line
 from atlas_spark.forecasting.overview import ForecastOverview
-from atlas_spark.report.gathering import gather
+from atlas_spark.report.findings import gather
 from atlas_spark.report.page import render_report
-from atlas_spark.settings import Settings
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.settings.secrets import hide_secrets, public_settings
 from atlas_spark.storage.destination import Destination
 from atlas_spark.storage.runs import Run
@@ -66,16 +66,11 @@ def track_backtest(run: Run, destination: Destination, metrics: pa.Table) -> Non
     """Log a backtest's errors. The model's own have no prefix, so that runs of different models line up."""
     measures = [name for name in metrics.column_names if pa.types.is_floating(metrics[name].type)]
     rows = [row for row in metrics.to_pylist() if row["scope"] in ("overall", "horizon")]
-    figures = [
-        Figure(
-            f"{row['method']}/" * (row["method"] != run.settings.model) + name + "_by_horizon" * bool(row["member"]),
-            row[name],
-            int(row["member"] or 0),
-        )
-        for row in rows
-        for name in measures
-        if row[name] is not None
-    ]
+    figures = []
+    for row in rows:
+        prefix, step = f"{row['method']}/" * (row["method"] != run.settings.model), int(row["member"] or 0)
+        known = (name for name in measures if row[name] is not None)
+        figures += [Figure(prefix + name + "_by_horizon" * bool(step), row[name], step) for name in known]
 
     def write_files(folder: Path) -> None:
         metrics.to_pandas().to_csv(folder / "metrics.csv", index=False)

@@ -2,7 +2,7 @@ import pyarrow as pa
 
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.engines.runtime import Runtime
-from atlas_spark.settings import make_settings
+from atlas_spark.settings.loading import make_settings
 
 
 def test_rows_after_an_empty_block_reach_spark(spark):

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from atlas_spark import Atlas
-from atlas_spark.atlas.training_context import TrainingContext
+from atlas_spark.atlas.interface import TrainingContext
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import make_settings
+from atlas_spark.settings.loading import make_settings
 from tests.sales import FIRST_WEEK, PINNED, in_order, long_frame, panel_of, steady_tensor
 
 QUICK = {**PINNED, "levels": ()}

@@ -3,18 +3,19 @@ import datetime
 import numpy as np
 import pytest
 
-from atlas_spark import ForecastError, GuardError
+from atlas_spark import AtlasModel, ForecastError, GuardError
 from atlas_spark.forecasting.guards import guard_forecast, guard_input
 from atlas_spark.progress import ProgressLog
-from atlas_spark.settings import make_settings
-from tests.sales import fit, long_frame, panel_of, steady_sales
+from atlas_spark.settings.loading import make_settings
+from tests.outputs import as_csv, run, table
+from tests.sales import fit, long_frame, panel_of, priced_sales, steady_sales, steady_tensor
 
 LAST_WEEK = datetime.date(2021, 10, 1)
 
 
 def input_warnings(sales, as_of=LAST_WEEK, **settings):
     panel, progress = panel_of(sales, **settings), ProgressLog()
-    guard_input(panel.axes.calendar, panel.stats, as_of, make_settings(settings), progress)
+    guard_input(panel.axes.calendar, panel.stats, make_settings({**settings, "as_of": as_of}), progress)
     return progress.warnings
 
 
@@ -45,6 +46,39 @@ def test_a_total_drifts_unless_last_year_had_it_too(expected, drifts):
     panel, progress = panel_of(long_frame(sales)), ProgressLog()
     guard_forecast(panel.axes.calendar, panel.stats.period_sales, np.full(8, expected), make_settings({}), progress)
     assert bool(progress.warnings) == drifts
+
+
+def suspect_sales(guard):
+    """Sales that end in 2021. For `thin` the last week lacks rows, and for `drift` they halve each week."""
+    tensor, seen = steady_tensor(), np.ones((6, 5, 40), bool)
+    seen[1:, :, -1] = guard != "thin"
+    tensor[:, :, -8:] *= 0.5 ** np.arange(8) if guard == "drift" else 1
+    return long_frame(tensor, seen)
+
+
+@pytest.mark.parametrize("guard", ["stale", "thin", "drift"])
+def test_python_applies_each_guard_as_the_command_does(spark, tmp_path, guard):
+    sales = suspect_sales(guard)
+    with pytest.raises(GuardError, match=f"take {guard} out") as of_python:
+        fit(sales, fail_on=guard)
+    with pytest.raises(GuardError) as of_command:
+        run("forecast", sales=as_csv(sales, tmp_path), output=tmp_path / "out", fail_on=guard)
+    assert str(of_python.value) == str(of_command.value)
+    assert any(str(of_python.value).startswith(warning) for warning in fit(sales).warnings)
+
+
+@pytest.mark.slow
+def test_save_guards_the_forecast_that_it_would_publish_and_records_the_run(spark, tmp_path):
+    model = fit(priced_sales(effect=-100), covariates="price", fail_on="drift", drift_beyond=1.2)
+    cut = model.predict()[["store", "product", "week"]].assign(price=2.0)
+    with pytest.raises(GuardError, match="far from the recent"):
+        model.save(tmp_path / "out", cut)
+    assert not (tmp_path / "out" / "forecasts").exists()
+    model.save(tmp_path / "out", cut, fail_on=())
+    runs = table(spark, tmp_path / "out", "runs").sort_values("started")
+    assert (runs["status"].tolist(), runs["cells"].tolist()) == (["failed", "succeeded"], [12 * 4 * 60] * 2)
+    with pytest.raises(GuardError):
+        AtlasModel.load(tmp_path / "out", fail_on="drift", drift_beyond=1.2).save(tmp_path / "again", cut)
 
 
 def test_forecasts_that_are_not_finite_always_fail():

@@ -2,7 +2,9 @@ from datetime import date
 
 import pytest
 
-from atlas_spark.reading import InputColumn, ReadOptions, read_table
+from atlas_spark.reading.columns import InputColumn
+from atlas_spark.reading.opening import read_table
+from atlas_spark.reading.options import ReadOptions
 
 SALES = (
     InputColumn("store", "id", "--store-col"),

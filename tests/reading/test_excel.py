@@ -5,7 +5,7 @@ import xlsxwriter
 
 from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import InputColumn
+from atlas_spark.reading.columns import InputColumn
 
 HEADER = ["Store", "Product", "Week", "Sales"]
 

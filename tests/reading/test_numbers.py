@@ -1,7 +1,7 @@
 import pytest
 
 from atlas_spark.errors import InputError
-from atlas_spark.reading import InputColumn
+from atlas_spark.reading.columns import InputColumn
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,9 @@ import pytest
 
 from atlas_spark import limits
 from atlas_spark.errors import InputError
-from atlas_spark.reading import InputColumn, ReadOptions, open_table, read_table
+from atlas_spark.reading.columns import InputColumn
+from atlas_spark.reading.opening import open_table, read_table
+from atlas_spark.reading.options import ReadOptions
 
 HEADER = "store,product,week,sales\n"
 

@@ -9,7 +9,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from atlas_spark.errors import InputError
-from atlas_spark.reading import BadRows, InputColumn, ReadOptions, id_text, open_table
+from atlas_spark.reading.bad_rows import BadRows
+from atlas_spark.reading.columns import InputColumn
+from atlas_spark.reading.opening import open_table
+from atlas_spark.reading.options import ReadOptions
+from atlas_spark.reading.values.labels import id_text
 
 NAMES = ["store", "product", "week", "sales"]
 

@@ -13,7 +13,7 @@ import pytest
 from atlas_spark import backtest
 from atlas_spark.report.findings import MOVERS, Findings, RunRecord, Scores, within_room
 from atlas_spark.report.page import render_report
-from atlas_spark.report.timelines import timelines, totals_timelines
+from atlas_spark.report.timelines import timelines
 from atlas_spark.report.words import amount
 from tests.browser import chromium, opened
 from tests.outputs import QUICK
@@ -23,8 +23,10 @@ from tests.sales import fit, long_frame, priced_sales, regions, steady_sales, st
 def findings_of(model, metrics=None, **backtest_settings):
     fitted, recent_history = model._saved.fitted, model._saved.recent_history
     totals, pairs = (pa.Table.from_pandas(frame) for frame in (model.totals(), model.predict()))
-    shown = {level: totals_timelines(fitted, recent_history, level, totals) for level in recent_history.members}
-    shown["pair"] = timelines(fitted, recent_history, "pair", pairs)
+    shown = {
+        level: timelines(fitted, recent_history, level, pairs if level == "pair" else totals)
+        for level in recent_history.members
+    }
     run = RunRecord("run", {"rank": 2}, {}, model.warnings)
     scores = None if metrics is None else Scores(replace(run, settings=run.settings | backtest_settings), metrics)
     return Findings(run, fitted, shown, {level: len(held) for level, held in shown.items()}, scores)

@@ -5,7 +5,7 @@ import pytest
 
 from atlas_spark import Atlas, SettingsError
 from atlas_spark.cli.arguments import parse
-from atlas_spark.settings import make_settings, read_settings_file
+from atlas_spark.settings.loading import make_settings, read_settings_file
 from atlas_spark.settings.secrets import hide_secrets, public_settings
 
 

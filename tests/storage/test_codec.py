@@ -1,6 +1,11 @@
 import io
 import json
+import re
+import subprocess
+import sys
 import zipfile
+from dataclasses import make_dataclass
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +15,7 @@ from atlas_spark import OutputError
 from atlas_spark.panel.axis import Axis, Covariances
 from atlas_spark.storage import codec
 from atlas_spark.storage.runs import is_abandoned, new_run_id
+from atlas_spark.tags import stored
 
 
 def archive(document):
@@ -41,6 +47,32 @@ def test_a_newer_format_is_refused():
 def test_only_the_packages_dataclasses_are_built(data):
     with pytest.raises(OutputError, match="damaged"):
         codec.decode(data)
+
+
+def test_a_tag_of_a_later_release_asks_for_an_upgrade():
+    with pytest.raises(OutputError, match=r'"member_of_tomorrow".*Upgrade'):
+        codec.decode(archive({"format": 2, "value": {"class": "member_of_tomorrow", "fields": {}}}))
+
+
+def test_a_class_is_saved_by_its_tag_and_not_by_its_module():
+    with zipfile.ZipFile(io.BytesIO(codec.encode(Covariances(*np.zeros((3, 0)))))) as file:
+        assert json.loads(file.read("document.json"))["value"]["class"] == "covariances"
+
+
+def test_a_class_needs_a_tag_of_its_own_to_be_saved():
+    untagged = make_dataclass("Untagged", ["size"])
+    with pytest.raises(TypeError, match="Declare it with @stored"):
+        codec.encode(untagged(1))
+    with pytest.raises(TypeError, match="belongs to"):
+        stored("covariances")(untagged)
+
+
+def test_the_codec_alone_declares_every_stored_class():
+    """An executor that loads a model's states imports nothing else."""
+    program = "import atlas_spark.storage.codec; from atlas_spark.tags import CLASSES; print(*CLASSES)"
+    declared = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+    sources = "".join(path.read_text() for path in Path(codec.__file__).parents[1].rglob("*.py"))
+    assert set(declared.split()) == set(re.findall(r'@stored\("(\w+)"\)', sources))
 
 
 def test_a_run_is_abandoned_once_its_process_is_gone_or_a_day_has_passed():

@@ -22,9 +22,8 @@ class CovariateRanges:
 
     def __add__(self, other: "CovariateRanges") -> "CovariateRanges":
         lowest, highest = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
-        return CovariateRanges(
-            lowest, highest, self.sums + other.sums, self.counts + other.counts, self.varies | other.varies
-        )
+        sums, counts = self.sums + other.sums, self.counts + other.counts
+        return CovariateRanges(lowest, highest, sums, counts, self.varies | other.varies)
 
     @property
     def mean(self) -> FloatArray:

@@ -18,7 +18,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray
 from atlas_spark.atlas.factorization.equations import steadied
 from atlas_spark.atlas.factorization.factors import Factors, random_start, warm_start
-from atlas_spark.atlas.factorization.groups import Penalty, groups_of
+from atlas_spark.atlas.factorization.penalty import Penalty, groups_of
 from atlas_spark.atlas.factorization.rivals import find_rivals
 from atlas_spark.atlas.factorization.sweep import step_stores_and_products, sum_weeks
 from atlas_spark.linear import quadratic, solve

@@ -13,20 +13,11 @@ from functools import cache, partial
 import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.atlas.factorization import sparse_products as loops
 from atlas_spark.atlas.factorization.equations import Equations, width
 from atlas_spark.atlas.factorization.lanes import LANES, zero_rows
-from atlas_spark.atlas.factorization.sparse_products import (
-    Mask,
-    Side,
-    add_over_series,
-    add_over_weeks,
-    add_totals,
-    mask_of,
-    sum_over_series,
-    sum_over_weeks,
-)
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.packed_cells import PackedCells, no_bits
+from atlas_spark.atlas.factorization.sparse_products import Mask, Side
+from atlas_spark.panel.block import Block, PackedCells, no_bits
 
 
 @dataclass(frozen=True)
@@ -71,7 +62,7 @@ class Kernels:
         return cls(
             _Members.of([tile.stores for tile in tiles]),
             _Members.of([tile.products for tile in tiles]),
-            mask_of(np.concatenate([no_bits(0, periods), *(tile.cells.bits for tile in tiles)]), periods),
+            loops.mask_of(np.concatenate([no_bits(0, periods), *(tile.cells.bits for tile in tiles)]), periods),
             (weight * np.concatenate([[], *weights])).astype(np.float32),
             [(slice(stop - len(tile), stop), tile.cells) for tile, stop in zip(tiles, stops, strict=True)],
             periods,
@@ -84,7 +75,7 @@ class Kernels:
         for _, weeks in _strips(week_factors.T / self.scale):
             sales.append(zero_rows(len(self.weights)))
             for rows, cells in self.tiles:
-                sum_over_weeks(cells.bits, cells.values[0], weeks, sales[-1][rows])
+                loops.sum_over_weeks(cells.bits, cells.values[0], weeks, sales[-1][rows])
         return WeekSums(self, [strip for _, strip in _triangle_strips(week_factors.T)], sales)
 
     def week_equations(self, store_factors: FloatArray, product_factors: FloatArray) -> Equations:
@@ -93,7 +84,7 @@ class Kernels:
         grams, moments = np.split(sums, [-len(stores)], axis=1)
         for (columns, left), (_, right) in zip(_triangle_strips(stores), _triangle_strips(products), strict=True):
             part = zero_rows(self.periods, np.float64)
-            add_over_series(self.mask, self.weights, self.stores.side(left), self.products.side(right), part)
+            loops.add_over_series(self.mask, self.weights, self.stores.side(left), self.products.side(right), part)
             _copy(part, grams[:, columns])
         for (columns, left), (_, right) in zip(_strips(stores), _strips(products), strict=True):
             _copy(self._sales_by_week(left, right), moments[:, columns])
@@ -103,7 +94,7 @@ class Kernels:
         part, total = zero_rows(self.periods), np.zeros((self.periods, LANES))
         for rows, cells in self.tiles:
             sides = self.stores.side(stores, rows), self.products.side(products, rows)
-            sum_over_series(cells.bits, cells.values[0], self.weights[rows], *sides, part)
+            loops.sum_over_series(cells.bits, cells.values[0], self.weights[rows], *sides, part)
             total += part
         return total / self.scale
 
@@ -131,8 +122,8 @@ class WeekSums:
         sums: FloatArray = np.empty((count, width(len(partners))), precision)
         grams, moments = np.split(sums, [-len(partners)], axis=1)
         for add, shared, strips, into in (
-            (partial(add_over_weeks, self.kernels.mask), self.triangles, _triangle_strips(partners), grams),
-            (add_totals, self.sales, _strips(partners), moments),
+            (partial(loops.add_over_weeks, self.kernels.mask), self.triangles, _triangle_strips(partners), grams),
+            (loops.add_totals, self.sales, _strips(partners), moments),
         ):
             for of_weeks, (columns, strip) in zip(shared, strips, strict=True):
                 part = zero_rows(count, np.float64)

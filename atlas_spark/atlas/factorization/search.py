@@ -11,7 +11,7 @@ from atlas_spark.atlas.factorization.descent import Objective
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.panel.axis import members_by_group
 from atlas_spark.panel.panel import Panel
-from atlas_spark.settings import ModelSettings
+from atlas_spark.settings.declaration import ModelSettings
 from atlas_spark.tags import stored
 
 RANKS = (4, 8, 16, 32, 64)

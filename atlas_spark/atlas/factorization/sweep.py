@@ -9,8 +9,8 @@ import numpy as np
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.atlas.factorization.equations import Equations, width
 from atlas_spark.atlas.factorization.factors import Factors
-from atlas_spark.atlas.factorization.groups import Penalty
 from atlas_spark.atlas.factorization.kernels import Kernels, WeekSums
+from atlas_spark.atlas.factorization.penalty import Penalty
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.panel import Panel
 

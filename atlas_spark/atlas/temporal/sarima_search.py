@@ -2,22 +2,26 @@
 
 Candidates are fitted by conditional least squares. That takes about a millisecond, where a state-space
 likelihood with a season of 52 takes seconds, and it lets differenced and plain models be scored on the
-very same weeks. The winner then goes to `sarima_likelihood.py`.
+very same weeks.
+
+The winner is then estimated by exact maximum likelihood, in statsmodels, which treats gaps and the first weeks exactly.
+That runs on the series with its season filtered out, so the state has a few entries in place of a hundred.
 """
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import leastsq
 from statsmodels.tools.eval_measures import aicc_sigma
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from atlas_spark.arrays import BoolArray, FloatArray
 from atlas_spark.atlas.temporal.forecaster import scorable
 from atlas_spark.atlas.temporal.sarima import Order, Sarima, SeriesModel
-from atlas_spark.atlas.temporal.sarima_filters import seasonal_filter, short_filter
-from atlas_spark.atlas.temporal.sarima_likelihood import by_likelihood
+from atlas_spark.atlas.temporal.sarima_filters import errors, seasonal_filter, short_filter
 
 SHORT_ORDERS = (Order(), Order(1, 0, 0), Order(2, 0, 0), Order(1, 0, 1), Order(0, 1, 1), Order(1, 1, 1))
 LAST_VALUE = Order(0, 1, 0)
@@ -26,6 +30,8 @@ SEASONS_FOR_SEASONAL_MA = 3
 OPENING_PERIODS = 6  # their mean is where a differenced series starts from
 LARGEST_ROOT = 0.99  # keeps every filter stable and invertible
 PERFECT_FIT = 1e-12  # a variance, as a share of the series' own, below which the simpler model wins
+ITERATIONS = 8  # least squares has already come close
+TOLERATED_LOSS = 1.02  # times the squared one-step errors
 
 
 @dataclass(frozen=True)
@@ -157,3 +163,29 @@ def _constrained(free: FloatArray, order: Order) -> tuple[tuple[float, ...], flo
     ma = next(bounded) if order.q else 0.0
     seasonal_ar = next(bounded) if order.seasonal_p else float(order.seasonal_d)
     return tuple(ar), ma, seasonal_ar, next(bounded) if order.seasonal_q else 0.0
+
+
+def by_likelihood(series: FloatArray, observed: BoolArray, season: int, start: SeriesModel) -> SeriesModel:
+    """Re-estimate the non-seasonal coefficients of `start` by exact maximum likelihood.
+
+    Returns `start` when the estimate fails, or lands so near a unit root that it forecasts worse.
+    """
+    order, first_week = start.order, start.first_week(season)
+    if not order.p + order.q:
+        return start
+    adjusted = seasonal_filter(series - start.mean, start.seasonal_ar, start.seasonal_ma, season)
+    standard = np.where(observed, adjusted - start.level, np.nan)[first_week:] / series.std()
+    stationary_ar = (np.cumsum(start.ar) - 1)[:-1] if order.d else start.ar
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it complains of the few iterations
+            likelihood = SARIMAX(standard, order=(order.p, order.d, order.q), concentrate_scale=True)
+            guess = [*stationary_ar, *[start.ma] * order.q]
+            found = likelihood.fit(guess, maxiter=ITERATIONS, pgtol=1e-3, disp=False, return_params=True)
+    except (ValueError, np.linalg.LinAlgError):
+        return start
+    polynomial = np.convolve([1, *-found[: order.p]], [1, -1] if order.d else [1])
+    model = replace(start, ar=tuple((-polynomial[1:]).tolist()), ma=float(found[-1]) if order.q else 0.0)
+    scored = scorable(observed)[first_week:]
+    before, after = (np.sum(errors(series, m, season)[scored] ** 2) for m in (start, model))
+    return model if after <= TOLERATED_LOSS * before else start

@@ -126,8 +126,8 @@ def fit_components(lifted: LiftedPanel, config: EnsembleConfig, factorize: Facto
     sums = sum_by_product(panel, lifted.blocks, partial(period_sums, grid), 2 + 2 * grid.periods)
     seasons = SeasonalIndices.with_prior_weights(grid, sums, panel.axes.products.groups)
     is_seasonal = grid.reaches_a_year and config.uses("seasons")
-    last_pass = partial(_fit_and_season_sums, factorization, seasons if is_seasonal else None)
-    sums = sum_by_product(panel, lifted.blocks, last_pass, 2 + is_seasonal * NormalEquations.width(count))
+    values = partial(_last_pass, factorization, seasons if is_seasonal else None)
+    sums = sum_by_product(panel, lifted.blocks, values, 2 + is_seasonal * NormalEquations.width(count))
     sales, fitted = sums[:, :2].T
     if is_seasonal:
         seasons = seasons.with_fitted_weights(NormalEquations.unpacked(sums[:, 2:], count), panel.stats.series)
@@ -156,9 +156,7 @@ def _root_sums(sizes: Sizes, block: Block) -> Iterator[Keyed]:
         yield series.products, sums * sizes.of(series.stores, series.products)[:, None]
 
 
-def _fit_and_season_sums(
-    model: ResidualFactorization, seasons: SeasonalIndices | None, block: Block
-) -> Iterator[Keyed]:
+def _last_pass(model: ResidualFactorization, seasons: SeasonalIndices | None, block: Block) -> Iterator[Keyed]:
     """For each series: its sales, the factorization's fit of them, and the equations of its seasonal weights."""
     for series in block:
         fitted = model.fitted(series.stores, series.products)

@@ -12,6 +12,7 @@ from atlas_spark.ensemble.series_history import SeriesHistory
 from atlas_spark.panel.panel import Panel
 
 MemberState = dict[str, FloatArray]  # arrays by name, each with a row for each series
+ByMember = dict[str, FloatArray]  # forecasts or weights, by the member's name
 
 
 @dataclass(frozen=True)

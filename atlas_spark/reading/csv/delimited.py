@@ -16,11 +16,11 @@ from atlas_spark.reading.layout import Request, cell_name
 from atlas_spark.reading.options import ReadOptions
 
 
-def delimited_cells(file: File, unpacked: Unpacked, request: Request, options: ReadOptions, name: str) -> Cells:
+def delimited_cells(file: File, unpacked: Unpacked, request: Request, name: str) -> Cells:
     """Decode a decompressed text file, and split it into the cells of the requested columns."""
     if unpacked.cut_off and not unpacked.content:
         raise cut_off(name, ())
-    dialect = find_dialect(unpacked.content, request.columns, options, name)
+    dialect = find_dialect(unpacked.content, request.columns, request.options, name)
     if unpacked.cut_off:
         raise cut_off(name, dialect.headers)
     layout = request.layout([*dialect.headers, *file.partitions], name)
@@ -37,7 +37,7 @@ def delimited_cells(file: File, unpacked: Unpacked, request: Request, options: R
     for at, value in enumerate(file.partitions.values(), width):
         raw = raw.append_column(cell_name(at), pa.repeat(pa.scalar(value, pa.string()), raw.num_rows))
     understood = dialect.understood | layout.understood
-    warnings = encoding_warnings(dialect, options, name)
+    warnings = encoding_warnings(dialect, request.options, name)
     return Cells(layout(raw), layout.columns, layout.spelling, True, understood, warnings, "line")
 
 

@@ -1,20 +1,75 @@
-"""Finds what only Spark can reach: Delta tables, catalog tables, and files in a lake."""
+"""Opens the sources that only Spark can reach: Spark frames, Delta and catalog tables, and large or remote files.
+
+This module is imported only when one of them is read.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
+from atlas_spark import limits
 from atlas_spark.errors import AtlasError, InputError
 from atlas_spark.reading.columns import empty_table
-from atlas_spark.reading.files import File, data_files, holds_tables
-from atlas_spark.reading.spark.spark_files import spark_path
+from atlas_spark.reading.files import File, data_files, files_version, holds_tables
+from atlas_spark.reading.layout import Request
+from atlas_spark.reading.on_driver import driver_source, file_cells
+from atlas_spark.reading.source import Source
+from atlas_spark.reading.spark.spark_files import large_source, spark_path
+from atlas_spark.reading.spark.spark_frames import collect, frame_source
 from atlas_spark.settings.secrets import redact
 from atlas_spark.sql import identifier
+
+
+def open_frame(frame: Any, request: Request) -> Source:
+    if hasattr(type(frame), "to_spark"):  # the pandas API on Spark
+        frame = frame.to_spark()
+    with spark_errors("the Spark frame"):
+        return frame_source(frame, request, "the Spark frame", "Spark frame")
+
+
+def open_delta(spark: SparkSession, path: str, request: Request, name: str) -> Source:
+    with spark_errors(name):
+        frame, version = pinned_delta(spark, path)
+        return frame_source(frame, request, name, "Delta table", version)
+
+
+def open_catalog(spark: SparkSession, table: str, request: Request) -> Source:
+    with spark_errors(table):
+        frame, version = pinned_table(spark, table)
+        return frame_source(frame, request, table, "catalog table", version)
+
+
+def open_lake(spark: SparkSession, path: str, request: Request) -> Source:
+    """Open a lake path as a Delta table, as small files fetched to the driver, or as large files for Spark."""
+    name = redact(path)
+    path = f"dbfs:{path}" if path.startswith("/Volumes/") else path
+    with spark_errors(name):
+        if is_delta(spark, path):
+            return open_delta(spark, path, request, name)
+        files = lake_files(spark, path, name)
+        if sum(file.size for file in files) <= min(limits.FETCH_BYTES, limits.DRIVER_BYTES):
+            cells = file_cells(fetched(spark, files), request, name)
+            if cells is not None:
+                return driver_source(cells, request.options, name, files_version(files))
+        return large_source(spark, files, request, name)
+
+
+def open_large(spark: SparkSession, files: Sequence[File], request: Request, name: str) -> Source:
+    """Open local files that are too large for the driver, for Spark to read."""
+    with spark_errors(name):
+        return large_source(spark, files, request, name)
+
+
+def first_rows(frame: DataFrame, count: int, name: str) -> pa.Table:
+    with spark_errors(name):
+        return collect(frame.limit(count))
 
 
 @contextmanager

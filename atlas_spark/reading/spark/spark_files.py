@@ -20,7 +20,6 @@ from atlas_spark.reading.csv.unpacking import unpack
 from atlas_spark.reading.files import File, files_version, kind_of
 from atlas_spark.reading.inference import Cells
 from atlas_spark.reading.layout import Request
-from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.parquet import partition_types
 from atlas_spark.reading.parser import Parser
 from atlas_spark.reading.source import Source
@@ -30,9 +29,7 @@ _HEAD_LINES = 2000
 _SPARK_UNPACKS = (".gz", ".bz2")
 
 
-def large_source(
-    spark: SparkSession, files: Sequence[File], request: Request, options: ReadOptions, name: str
-) -> Source:
+def large_source(spark: SparkSession, files: Sequence[File], request: Request, name: str) -> Source:
     """Open large CSV or Parquet files as a `Source` whose rows Spark reads.
 
     Spark is given the files by name, so that one which arrives during the run is not read.
@@ -41,9 +38,9 @@ def large_source(
     files = [file for file in files if file.size]
     kinds = {file.kind_by_name if file.in_lake else kind_of(file) for file in files}
     if kinds == {"Parquet"}:
-        return frame_source(_parquet(spark, files), request, options, name, "Parquet", version)
+        return frame_source(_parquet(spark, files), request, name, "Parquet", version)
     if kinds == {"CSV"}:
-        return replace(_delimited(spark, files, request, options, name), version=version)
+        return replace(_delimited(spark, files, request, name), version=version)
     raise InputError(
         f"{name} is so large that Spark must read it, which takes CSV files or Parquet files but not "
         f"{' with '.join(sorted(kinds))}. Save it in one of those formats."
@@ -93,27 +90,27 @@ def _partition(key: str) -> Column:
     return sql.when(~folder.isin("", "__HIVE_DEFAULT_PARTITION__"), unescaped(folder))
 
 
-def _delimited(spark: SparkSession, files: Sequence[File], request: Request, options: ReadOptions, name: str) -> Source:
+def _delimited(spark: SparkSession, files: Sequence[File], request: Request, name: str) -> Source:
     head = _head(spark, files[0], name)
-    dialect = find_dialect(head, request.columns, options, files[0].name(name))
+    dialect = find_dialect(head, request.columns, request.options, files[0].name(name))
     keys = list(files[0].partitions)
     layout = request.layout([*dialect.headers, *keys], name)
     understood = dialect.understood | layout.understood | {"read by": "Spark", "files": f"{len(files):,}"}
     for file in files:
         if not file.in_lake:  # in a lake this would cost a job for each file, so the splitter checks headers
-            other = find_dialect(_head(spark, file, name), request.columns, options, file.name(name))
+            other = find_dialect(_head(spark, file, name), request.columns, request.options, file.name(name))
             _check_end(file, LineSplitter.of(other, layout), file.name(name))
             dialect = _shared(dialect, other, files[0].name(name), file.name(name))
     splitter = LineSplitter.of(dialect, layout)
     breaks = splitter.has_breaks_in_cells(decode(head, dialect.encoding))
     lines = _records(spark, files, dialect) if breaks else _lines(spark, files, dialect)
     rows = lines.select("line", *(_partition(key).alias(f"folder{at}") for at, key in enumerate(keys)))
-    warnings = encoding_warnings(dialect, options, name)
+    warnings = encoding_warnings(dialect, request.options, name)
 
     def cells(sample: pa.Table) -> Cells:
         return Cells(layout(splitter(sample)[0]), layout.columns, layout.spelling, True, understood, warnings)
 
-    found = infer_from_sample(rows, layout, cells, options, name)
+    found = infer_from_sample(rows, layout, cells, request.options, name)
     return found.source(name, "", rows, Parser(tuple(found.fields), splitter, layout))
 
 

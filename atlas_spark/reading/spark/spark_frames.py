@@ -21,23 +21,13 @@ from atlas_spark.reading.parser import Parser
 from atlas_spark.reading.source import Source
 from atlas_spark.reading.values.time_formats import AmbiguousError
 
-_SIMPLE = (
-    spark_types.NumericType,
-    spark_types.StringType,
-    spark_types.VarcharType,
-    spark_types.CharType,
-    spark_types.BooleanType,
-    spark_types.DateType,
-    spark_types.TimestampType,
-    spark_types.TimestampNTZType,
-    spark_types.NullType,
-)
+_TEXTS = spark_types.StringType, spark_types.VarcharType, spark_types.CharType
+_TIMES = spark_types.DateType, spark_types.TimestampType, spark_types.TimestampNTZType
+_SIMPLE = spark_types.NumericType, spark_types.BooleanType, spark_types.NullType, *_TEXTS, *_TIMES
 _MICROSECONDS_A_DAY = 86_400_000_000
 
 
-def frame_source(
-    frame: DataFrame, request: Request, options: ReadOptions, name: str, form: str, version: str = ""
-) -> Source:
+def frame_source(frame: DataFrame, request: Request, name: str, form: str, version: str = "") -> Source:
     """Open a Spark frame as a `Source`, inferring its columns' formats from a sample.
 
     `form` is what `check` calls the table, such as "Delta table".
@@ -56,7 +46,7 @@ def frame_source(
     def cells(sample: pa.Table) -> Cells:
         return Cells(layout(sample), layout.columns, layout.spelling, False, {"format": form} | layout.understood)
 
-    found = infer_from_sample(rows, layout, cells, options, name)
+    found = infer_from_sample(rows, layout, cells, request.options, name)
     if zone:
         understood = found.understood | {"date format": f"timestamps, cut to their day in {zone}"}
         found = replace(found, time_type="timestamp", time_zone=zone, understood=understood)

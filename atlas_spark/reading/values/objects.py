@@ -31,9 +31,7 @@ def object_column(cells: Sequence[object], kind: str) -> pa.Array:
     """
     if kind not in ("id", "time"):
         blank = ("",) if kind == "label" else MISSING_WORDS
-        filled: list[Any] = [
-            None if isinstance(cell, str) and cell.strip().lower() in blank else cell for cell in cells
-        ]
+        filled: list[Any] = [None if isinstance(c, str) and c.strip().lower() in blank else c for c in cells]
         if all(cell is None or _fits_a_float(cell) for cell in filled):
             return pa.array([None if cell is None else float(cell) for cell in filled], pa.float64())
     write = _number_text if kind == "number" else plain_text

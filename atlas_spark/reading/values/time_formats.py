@@ -12,16 +12,9 @@ import pyarrow.compute as pc
 from atlas_spark.errors import InputError
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.cells import is_missing
+from atlas_spark.reading.values import times
 from atlas_spark.reading.values.labels import id_text
-from atlas_spark.reading.values.times import (
-    EXCEL,
-    Periods,
-    TypedDates,
-    WrittenDates,
-    read_day,
-    wall_clock,
-    without_clock,
-)
+from atlas_spark.reading.values.times import EXCEL, Periods, TypedDates, WrittenDates
 
 _PATTERNS = (
     *("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"),
@@ -55,7 +48,7 @@ def time_format(cells: pa.Array, given: str | None, where: str) -> Periods | Typ
         return TypedDates()  # nanoseconds since 1970
     if given:
         return Periods() if given == "period" else WrittenDates(given)
-    text = pc.unique(without_clock(id_text(pc.unique(cells))))
+    text = pc.unique(times.without_clock(id_text(pc.unique(cells))))
     text = text.filter(pc.invert(is_missing(text)))
     text = text[:: len(text) // _MOST_VALUES + 1]
     values = text.to_pylist()
@@ -83,7 +76,7 @@ def _zone(instants: pa.Array) -> str | None:
     machine = os.environ.get("TZ") or str(Path("/etc/localtime").resolve()).rpartition("zoneinfo/")[2]
     for zone in (own, "UTC", machine):
         with suppress(pa.ArrowInvalid):  # a machine that does not name its zone
-            clock = wall_clock(instants, zone)
+            clock = times.wall_clock(instants, zone)
             if pc.all(pc.equal(pc.floor_temporal(clock, unit="day"), clock)).as_py():
                 return zone
     return own
@@ -102,7 +95,7 @@ def _best_readings(values: list[str]) -> dict[str, list[date | None]]:
 
 
 def _likely_day(value: str, pattern: str) -> date | None:
-    day = read_day(value, pattern)
+    day = times.read_day(value, pattern)
     bare = pattern == EXCEL or value.isdigit()
     return None if day and bare and day.year not in _LIKELY_YEARS else day
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from atlas_spark.ensemble.affinities import Affinities
-from atlas_spark.ensemble.cold_start import ColdStart
+from atlas_spark.ensemble.cold_start import Affinities, ColdStart
 from atlas_spark.ensemble.components.calendar_effects import CalendarDesign
 from atlas_spark.ensemble.components.lifts import LiftParameters
 from atlas_spark.ensemble.components.promotion_effects import PromotionDesign

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from atlas_spark.arrays import FloatArray
 from atlas_spark.evaluation.scoring import SIMPLE_METHODS, Errors, Scored, error_columns
-from atlas_spark.packing.keys import Keys
+from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel.panel import Axes
 from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, origin, table, texts
 
@@ -24,15 +24,13 @@ class BacktestTables:
         keys, axes = self.keys, self.axes
         rivals = zip(SIMPLE_METHODS, scored.forecasts[1:], strict=True)
         return table(
-            [
-                Column(keys.store, ids(axes.stores, scored.stores), "The store"),
-                Column(keys.product, ids(axes.products, scored.products), "The product"),
-                *ahead(keys, axes.calendar, scored.periods, scored.steps),
-                Column("actual", scored.actual, "The sales that came"),
-                Column("forecast", scored.forecasts[0], "The model's forecast, made at the origin"),
-                *intervals(self.levels, scored.ends),
-                *(Column(name, values, "A simple method's forecast") for name, values in rivals),
-            ]
+            Column(keys.store, ids(axes.stores, scored.stores), "The store"),
+            Column(keys.product, ids(axes.products, scored.products), "The product"),
+            *ahead(keys, axes.calendar, scored.periods, scored.steps),
+            Column("actual", scored.actual, "The sales that came"),
+            Column("forecast", scored.forecasts[0], "The model's forecast, made at the origin"),
+            *intervals(self.levels, scored.ends),
+            *(Column(name, values, "A simple method's forecast") for name, values in rivals),
         )
 
     @property
@@ -73,27 +71,21 @@ class BacktestTables:
 
         calendar = self.axes.calendar
         return table(
-            [
-                Column("method", texts(methods, method), "The model, or a simple method"),
+            Column("method", texts(methods, method), "The model, or a simple method"),
+            Column("scope", texts([scope], 0 * rows), "overall, horizon, window, region, product_group or chain_total"),
+            Column("member", texts(names, member), "The horizon, the window's origin, the region or the group"),
+            Column("cells", cells.astype(np.int64), "How many were scored"),
+            Column("rmse", np.sqrt(squared / cells), "The root mean squared error"),
+            Column("mae", absolute / cells, "The mean absolute error"),
+            Column("wape", share(absolute, size), "Absolute errors, as a share of sales"),
+            Column("bias", share(signed, size), "Signed errors, as a share of sales; above zero is too high"),
+            *(
                 Column(
-                    "scope", texts([scope], 0 * rows), "overall, horizon, window, region, product_group or chain_total"
-                ),
-                Column("member", texts(names, member), "The horizon, the window's origin, the region or the group"),
-                Column("cells", cells.astype(np.int64), "How many were scored"),
-                Column("rmse", np.sqrt(squared / cells), "The root mean squared error"),
-                Column("mae", absolute / cells, "The mean absolute error"),
-                Column("wape", share(absolute, size), "Absolute errors, as a share of sales"),
-                Column("bias", share(signed, size), "Signed errors, as a share of sales; above zero is too high"),
-                *(
-                    Column(
-                        f"coverage_{level}",
-                        share(hits[:, number], cells * (method == 0))
-                        if hits.size
-                        else pa.nulls(len(rows), pa.float64()),
-                        f"The share of sales inside the model's {level}% interval",
-                    )
-                    for number, level in enumerate(self.levels)
-                ),
-                origin(self.keys, calendar, calendar.periods, len(rows)),
-            ]
+                    f"coverage_{level}",
+                    share(hits[:, number], cells * (method == 0)) if hits.size else pa.nulls(len(rows), pa.float64()),
+                    f"The share of sales inside the model's {level}% interval",
+                )
+                for number, level in enumerate(self.levels)
+            ),
+            origin(self.keys, calendar, calendar.periods, len(rows)),
         )

@@ -1,6 +1,6 @@
 """Construction of Arrow tables with column comments, and of the columns that several output tables share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import InputError
-from atlas_spark.packing.keys import Keys
+from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.calendar import Calendar
 
@@ -19,7 +19,7 @@ class Column(NamedTuple):
     comment: str
 
 
-def table(columns: Iterable[Column]) -> pa.Table:
+def table(*columns: Column) -> pa.Table:
     """Build an Arrow table with each column's comment in its metadata, and all floats as float64."""
     fields: list[pa.Field] = []
     arrays = []

@@ -27,17 +27,13 @@ def rivals_table(fitted: FittedModel) -> pa.Table:
 def _effects(fitted: FittedModel, split: int, effects: Effects) -> pa.Table:
     same = np.zeros(len(effects.products), int)
     return table(
-        [
-            Column("covariate", texts([effects.covariate], same), "The column, or column=level for a category"),
-            Column("effect_kind", texts([effects.kind], same), "coefficient, own_elasticity or cross_elasticity"),
-            Column(fitted.keys.product, ids(fitted.axes.products, effects.products), "Null for the common effect"),
-            Column(
-                "coefficient", effects.estimates, "Sales for each unit; for an elasticity, percent for each percent"
-            ),
-            Column("standard_error", effects.standard_errors, "Allowing for the many rows of one series"),
-            Column("p_value", effects.p_values, "Two-sided, against no effect"),
-            *_source(fitted, split, len(same)),
-        ]
+        Column("covariate", texts([effects.covariate], same), "The column, or column=level for a category"),
+        Column("effect_kind", texts([effects.kind], same), "coefficient, own_elasticity or cross_elasticity"),
+        Column(fitted.keys.product, ids(fitted.axes.products, effects.products), "Null for the common effect"),
+        Column("coefficient", effects.estimates, "Sales for each unit; for an elasticity, percent for each percent"),
+        Column("standard_error", effects.standard_errors, "Allowing for the many rows of one series"),
+        Column("p_value", effects.p_values, "Two-sided, against no effect"),
+        *_source(fitted, split, len(same)),
     )
 
 
@@ -45,14 +41,12 @@ def _rivals(fitted: FittedModel, split: int, rivals: Rivals) -> pa.Table:
     stores, pairs = fitted.axes.stores, rivals.covariances
     relation = np.where(rivals.clear, np.where(pairs.values < 0, 0, 1), 2)
     return table(
-        [
-            Column("region", texts(stores.group_names, stores.groups[pairs.first]), "Of both stores"),
-            Column("first", ids(stores, pairs.first), "A store"),
-            Column("second", ids(stores, pairs.second), "Another store"),
-            Column("covariance", pairs.values, "Of their standardised residuals, shrunk towards zero"),
-            Column("relation", texts(["rivals", "allies", "unclear"], relation), "rivals, allies or unclear"),
-            *_source(fitted, split, len(relation)),
-        ]
+        Column("region", texts(stores.group_names, stores.groups[pairs.first]), "Of both stores"),
+        Column("first", ids(stores, pairs.first), "A store"),
+        Column("second", ids(stores, pairs.second), "Another store"),
+        Column("covariance", pairs.values, "Of their standardised residuals, shrunk towards zero"),
+        Column("relation", texts(["rivals", "allies", "unclear"], relation), "rivals, allies or unclear"),
+        *_source(fitted, split, len(relation)),
     )
 
 

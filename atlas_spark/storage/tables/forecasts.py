@@ -8,9 +8,8 @@ import pyarrow as pa
 from atlas_spark.atlas.interface import PARTS
 from atlas_spark.forecasting.block_forecast import KINDS, Forecast, PlanUse
 from atlas_spark.forecasting.prediction import Prediction
-from atlas_spark.packing.keys import Keys
-from atlas_spark.panel.hierarchy import TOTAL_LEVELS
-from atlas_spark.panel.panel import Axes
+from atlas_spark.packing.inputs import Keys
+from atlas_spark.panel.panel import TOTAL_LEVELS, Axes
 from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, table, texts
 from atlas_spark.training.fitted import FittedModel
 
@@ -29,29 +28,21 @@ class ForecastTable:
         pairs, steps = np.indices(forecast.mean.shape, np.int32).reshape(2, -1)
         parts = [] if forecast.parts is None else zip(PARTS, forecast.parts, strict=True)
         return table(
-            [
-                Column(keys.store, ids(axes.stores, forecast.stores[pairs]), "The store"),
-                Column(keys.product, ids(axes.products, forecast.products[pairs]), "The product"),
-                *ahead(keys, axes.calendar, axes.calendar.periods, steps),
-                Column("forecast", forecast.mean.ravel(), "Mean sales, given that the cell has a row"),
-                *intervals(self.levels, forecast.ends),
-                Column("chance", forecast.chance.ravel(), "That the cell has a row; times forecast, expected sales"),
-                Column("history_kind", texts(KINDS, forecast.kinds[pairs]), f"One of {', '.join(KINDS)}"),
-                *(
-                    Column(f"part_{name}", part.ravel(), "One of the parts that add up to forecast")
-                    for name, part in parts
-                ),
-            ]
+            Column(keys.store, ids(axes.stores, forecast.stores[pairs]), "The store"),
+            Column(keys.product, ids(axes.products, forecast.products[pairs]), "The product"),
+            *ahead(keys, axes.calendar, axes.calendar.periods, steps),
+            Column("forecast", forecast.mean.ravel(), "Mean sales, given that the cell has a row"),
+            *intervals(self.levels, forecast.ends),
+            Column("chance", forecast.chance.ravel(), "That the cell has a row; times forecast, expected sales"),
+            Column("history_kind", texts(KINDS, forecast.kinds[pairs]), f"One of {', '.join(KINDS)}"),
+            *(Column(f"part_{name}", part.ravel(), "One of the parts that add up to forecast") for name, part in parts),
         )
 
     @property
     def schema(self) -> pa.Schema:
         none, cells = np.zeros(0, np.int32), np.zeros((0, 1))
-        ends, parts = np.zeros((2, len(self.levels), 0, 1)), np.zeros((len(PARTS), 0, 1))
-        empty = Forecast(
-            0, none, none, none, cells[:, 0], cells, cells, cells, ends, parts if self.explain else None, PlanUse()
-        )
-        return self(empty).schema
+        ends, parts = np.zeros((2, len(self.levels), 0, 1)), np.zeros((len(PARTS), 0, 1)) if self.explain else None
+        return self(Forecast(0, none, none, none, cells[:, 0], cells, cells, cells, ends, parts, PlanUse())).schema
 
 
 def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
@@ -75,5 +66,5 @@ def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
             Column("forecast", sums.expected[present].ravel(), "Expected sales: the sum of forecast times chance"),
             *intervals(fitted.levels, sums.ends(fitted.levels, freedom, least)[:, :, present]),
         ]
-        parts.append(table(columns))
+        parts.append(table(*columns))
     return pa.concat_tables(parts)

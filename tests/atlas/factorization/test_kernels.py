@@ -9,8 +9,8 @@ from atlas_spark.atlas.factorization import sweep
 from atlas_spark.atlas.factorization.descent import Objective, SweepSchedule, descend
 from atlas_spark.atlas.factorization.descent import sweep as one_sweep
 from atlas_spark.atlas.factorization.factors import Factors
-from atlas_spark.atlas.factorization.groups import Penalty
 from atlas_spark.atlas.factorization.kernels import Kernels
+from atlas_spark.atlas.factorization.penalty import Penalty
 from atlas_spark.panel import block
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.series import Series

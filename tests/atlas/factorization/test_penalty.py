@@ -5,8 +5,7 @@ from scipy.linalg import fractional_matrix_power
 from scipy.optimize import minimize
 
 from atlas_spark import InputError
-from atlas_spark.atlas.factorization.groups import groups_of
-from atlas_spark.atlas.factorization.penalty import Group, GroupProblem
+from atlas_spark.atlas.factorization.penalty import Group, GroupProblem, groups_of
 from atlas_spark.linear import quadratic, solve
 from tests.sales import panel_of, regions, steady_sales
 
