@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Generic, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -37,11 +37,22 @@ from atlas_spark.workflows.predict import as_fitted, predict_saved
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkFrame
+else:
+    SparkFrame = Any  # pyspark is optional, and slow to import
 
 PathLike = str | os.PathLike[str]
-Frame = Union[pd.DataFrame, "SparkFrame"]
-TableLike: TypeAlias = Frame | pa.Table | PathLike  # a text is a path or the name of a catalog table
-FrameT = TypeVar("FrameT", bound=Frame, default=Frame)
+TableLike: TypeAlias = (
+    pd.DataFrame | SparkFrame | pa.Table | PathLike
+)  # a text is a path or the name of a catalog table
+# Results are of the sales' own kind. For a path, that depends on its size, and editors are told to expect pandas.
+FrameT = TypeVar("FrameT", bound=pd.DataFrame | SparkFrame, default=pd.DataFrame | Any)
+
+
+class ArrowTable(Protocol):
+    """A `pyarrow.Table`. PyArrow has no types, and beside an untyped class a checker cannot infer `FrameT`."""
+
+    @property
+    def num_rows(self) -> int: ...
 
 
 class Atlas:
@@ -72,7 +83,7 @@ class Atlas:
 
     def fit(
         self,
-        sales: FrameT | pa.Table | PathLike | None = None,
+        sales: FrameT | ArrowTable | PathLike | None = None,
         stores: TableLike | None = None,
         products: TableLike | None = None,
         *,
@@ -112,7 +123,7 @@ class Atlas:
             runtime,
         ):
             packed = forecast.read_sales(run, given, runtime)
-            saved, unplanned = forecast.fit_model(run, runtime, ForecastRequest(run.settings.horizon))
+            saved, unplanned = forecast.fit_and_forecast(run, runtime, ForecastRequest(run.settings.horizon))
         unplanned.forecasts.release()
         run.packed = replace(packed, blocks=LocalBlocks(()), panels={})  # `save` records it, and needs no rows
         return AtlasModel(saved, run, _Frames.for_sales(given.sales, packed.on_spark, runtime))
@@ -207,7 +218,7 @@ class AtlasModel(Generic[FrameT]):
 
         Raises:
             OutputError: The destination cannot be written, or holds someone else's tables.
-            GuardError: `fail_on` names `drift`, and the forecast's total is far from recent sales.
+            GuardError: A guard that `fail_on` names found the model's sales or this forecast suspect.
 
         Example:
             >>> model.save("saved", future="plan.csv")
@@ -221,7 +232,7 @@ class AtlasModel(Generic[FrameT]):
 
     @classmethod
     @shows_keywords(LoadKeywords)
-    def load(cls, output: PathLike, **settings: Unpack[LoadKeywords]) -> AtlasModel:
+    def load(cls, output: PathLike, **settings: Unpack[LoadKeywords]) -> AtlasModel[FrameT]:
         """Open the model of the latest origin that `save` or the `forecast` command has published.
 
         Args:
@@ -242,7 +253,7 @@ class AtlasModel(Generic[FrameT]):
         runtime.scratch = ScratchTables(destination)
         saved = open_model(destination)
         run = Run("forecast", as_fitted(given, saved.fitted), ProgressLog())
-        return AtlasModel(saved, run, _Frames(runtime, as_spark=not isinstance(saved.states, LocalBlocks)))
+        return cls(saved, run, _Frames(runtime, as_spark=not isinstance(saved.states, LocalBlocks)))
 
     def close(self) -> None:
         """Free what the model keeps in Spark. Neither it nor its Spark frames may be used afterwards."""
@@ -250,7 +261,10 @@ class AtlasModel(Generic[FrameT]):
 
     @property
     def effects(self) -> pd.DataFrame:
-        """The `effects` table: each covariate's effect on sales, with its standard error."""
+        """The `effects` table: each covariate's estimated effect on sales, with its standard error.
+
+        Under the default model they describe the history. Its forecasts use lifts that are fitted apart from them.
+        """
         return _to_pandas(effects_table(self._saved.fitted))
 
     @property
@@ -260,7 +274,7 @@ class AtlasModel(Generic[FrameT]):
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """The hyperparameters that validation tried, each with its RMSE."""
+        """The hyperparameters that validation tried, each with its error in the column `rmse`."""
         return pd.DataFrame(self._saved.fitted.candidate_records())
 
     @property
@@ -313,7 +327,7 @@ class Backtest(Generic[FrameT]):
 
 @shows_keywords(BacktestKeywords, defaults=True)
 def backtest(
-    sales: FrameT | pa.Table | PathLike | None = None,
+    sales: FrameT | ArrowTable | PathLike | None = None,
     stores: TableLike | None = None,
     products: TableLike | None = None,
     *,

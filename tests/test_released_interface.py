@@ -4,6 +4,7 @@ import datetime
 import inspect
 import json
 from importlib import metadata
+from typing import get_type_hints
 
 import pytest
 
@@ -14,6 +15,7 @@ from atlas_spark.cli.main import EXIT_CODES, job
 from tests.outputs import table
 from tests.sales import fit, priced_sales, regions
 from tests.storage.releases import JOBS
+from tests.storage.test_format_1 import FOLDER
 
 EXCEPTIONS = {
     "SettingsError": 2,
@@ -206,6 +208,14 @@ def test_a_model_keeps_its_attributes_and_the_settings_of_a_call():
     of_a_call = "levels pairs dead_after allow_negative explain scenario windows horizon"
     of_a_plan = "encoding separator header_row sheet decimal date_format bad_rows"
     assert len(model.predict(**{name: SETTINGS[name][0] for name in f"{of_a_call} {of_a_plan}".split()})) == 24 * 8
+
+
+def test_a_subclass_loads_as_itself_and_type_hints_resolve():
+    class Mine(AtlasModel):
+        pass
+
+    assert type(Mine.load(FOLDER / "mlflow")) is Mine
+    assert all("return" in get_type_hints(function) for function in (Atlas.fit, AtlasModel.predict, backtest))
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from atlas_spark.arrays import FloatArray, IntArray, ratio, take_rows
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import Components, EnsembleConfig, LiftedPanel
-from atlas_spark.ensemble.components.lifts import LiftParameters, exposure
+from atlas_spark.ensemble.components.lifts import LiftParameters, lift_exposure
 from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization
 from atlas_spark.ensemble.components.sizes import Sizes
 from atlas_spark.ensemble.series_state import PairProfile
@@ -107,7 +107,7 @@ def _pairs(sizes: Sizes, recency: FloatArray, block: Block) -> list[_Pairs]:
     found = []
     for series in block:
         size, rows = sizes.of(series.stores, series.products), series.seen.sum(axis=1)
-        relative = ratio(series.sales @ recency, exposure(series) @ recency * size, 1).astype(np.float64)
+        relative = ratio(series.sales @ recency, lift_exposure(series) @ recency * size, 1).astype(np.float64)
         weights = size**tuning.AFFINITY_SIZE_POWER * rows / (rows + tuning.AFFINITY_HALF_ROWS)
         found.append(_Pairs(series.stores, series.products, np.log(relative + tuning.AFFINITY_OFFSET), weights))
     return found
@@ -175,6 +175,6 @@ def _recent_sums(components: Components, affinities: Affinities, block: Block) -
     recency = np.sum([decay / decay.sum() for decay in decays], axis=0)
     for series in block:
         pairs = series.stores, series.products
-        exposures = exposure(series) * components.product_seasons(series.products)[:, : series.periods]
+        exposures = lift_exposure(series) * components.product_seasons(series.products)[:, : series.periods]
         expected = exposures @ recency * components.factorization.sizes.of(*pairs) * affinities.of(*pairs)
         yield series.products, np.column_stack([series.sales @ recency, expected])

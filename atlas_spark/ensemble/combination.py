@@ -57,9 +57,9 @@ def combine(forecasts: ByMember, weights: ByMember, steps: IntArray | slice) -> 
 def fit_weights(folds: Sequence[tuple[CrossProducts, FloatArray]], priors: dict[str, float], horizon: int) -> ByMember:
     """The (horizon,) weights of the members in `priors`. Each fold comes with a weight for each of its horizons."""
     sums, counts = np.zeros((horizon, len(priors) + 1, len(priors) + 1)), np.zeros((horizon, 2))
-    for products, weights in folds:
-        sums[: len(weights)] += products.among(priors) * weights[:, None, None]
-        counts[: len(weights)] += np.column_stack([products.cells, products.cells > 0]) * weights[:, None]
+    for fold, weights in folds:
+        sums[: len(weights)] += fold.among(priors) * weights[:, None, None]
+        counts[: len(weights)] += np.column_stack([fold.cells, fold.cells > 0]) * weights[:, None]
     steps, prior = np.log1p(np.arange(horizon)), np.array(list(priors.values())) / sum(priors.values())
     neighbours = tuning.NEIGHBOUR_HORIZON_WEIGHT ** np.abs(steps[:, None] - steps)
     sums, counts = np.tensordot(neighbours, sums, 1), neighbours @ counts

@@ -28,12 +28,12 @@ from atlas_spark.panel.series import Series
 class Fold:
     """How the members did from one origin: in sums over all cells, and in full for the cells that were drawn."""
 
-    origin: int  # periods of history
-    products: CrossProducts
+    origin: int  # as the number of periods up to it
+    cross_products: CrossProducts
     cells: CellFeatures  # those drawn for the corrector
     steps: IntArray  # (cells,) horizons, from zero
     sales: FloatArray  # (cells,)
-    weights: FloatArray  # (cells,) one over the chance of being drawn
+    sampling_weights: FloatArray  # (cells,) one over the chance of being drawn
     holdout: tuple[Ensemble, SeriesState, ForecastCells] | None  # to forecast again once there are weights
 
     def relevance(self, origin: int, pace: float) -> FloatArray:
@@ -41,7 +41,7 @@ class Fold:
 
         It is zero for periods after that origin. It falls with their age, and for a fold on a much shorter history.
         """
-        ages = origin - 1 - self.origin - np.arange(len(self.products.cells))
+        ages = origin - 1 - self.origin - np.arange(len(self.cross_products.cells))
         recency = 0.5 ** (np.abs(ages) / (tuning.FOLD_HALF_LIFE_WEEKS * pace))
         return np.where(ages >= 0, recency * self.origin / origin, 0)
 
@@ -49,12 +49,12 @@ class Fold:
 def fold_origins(grid: TimeGrid, sample: Series) -> dict[int, bool]:
     """Each fold's periods of history, the earliest first, and whether it is one of the back-to-back holdouts."""
     periods = sample.periods
-    length = max(1, min(grid.horizon, periods // 4))
+    length = max(1, min(grid.horizon, int(periods * tuning.LONGEST_HOLDOUT)))
     count = int(np.clip(tuning.FOLD_CELLS // (len(sample) * grid.periods), tuning.FEWEST_FOLDS, tuning.MOST_FOLDS))
-    span = max(tuning.MOST_FOLDS * tuning.FOLD_STEPS[grid.calendar.freq], (tuning.HOLDOUTS + 2) * length)
-    span = min(span, periods - periods // tuning.FIRST_ORIGIN_PART)
+    span = max(tuning.FOLD_SPAN[grid.calendar.freq], (tuning.HOLDOUTS + 2) * length)
+    span = min(span, periods - int(periods * tuning.FIRST_ORIGIN))
     step = -(-span // count)
-    step += grid.calendar.season == 7 and step % 7 == 0
+    step += grid.calendar.season == 7 and step % 7 == 0  # so that daily origins visit every weekday
     earliest = max(tuning.FEWEST_PERIODS, int(sample.seen.any(axis=0).argmax()) + 1)
     holdouts = range(periods - length, earliest - 1, -length)[: tuning.HOLDOUTS]
     origins = {*holdouts, *range(periods - step, max(earliest, periods - span) - 1, -step)}
@@ -81,14 +81,14 @@ def cross_validate(
         cells, sales = ForecastCells.of(ahead), np.maximum(ahead.sales, 0) / np.float32(config.unit)
         draws = np.random.default_rng([config.settings.seed, origin]).random(sales.shape)
         drawn = ahead.seen & (draws < chances[known, None])
-        priors, products, features = {member.name: member.prior for member in ensemble.members}, [], []
+        priors, sums, features = {member.name: member.prior for member in ensemble.members}, [], []
         for rows, _, future in ensemble.future_effects(state, cells):
             own = take_rows(state, rows)
             forecasts = ensemble.member_forecasts(own, future)
-            products.append(CrossProducts.of(forecasts, priors, sales[rows], ahead.seen[rows], own.scale))
+            sums.append(CrossProducts.of(forecasts, priors, sales[rows], ahead.seen[rows], own.scale))
             features.append(CellFeatures.of(own, future, forecasts, drawn[rows]))
         (rows, steps), holdout = np.nonzero(drawn), (ensemble, state, cells) if is_holdout else None
-        total = reduce(operator.add, products)
+        total = reduce(operator.add, sums)
         yield Fold(origin, total, join_rows(features), steps, sales[drawn], 1 / chances[known[rows]], holdout)
 
 

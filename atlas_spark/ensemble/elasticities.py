@@ -46,8 +46,8 @@ def elasticities(panel: Panel, lifts: Lifts, price_col: str | None) -> tuple[Eff
             if (name := f"{prefix}_{design.columns[place]}") in design.terms:
                 term = design.terms.index(name)
                 products = np.flatnonzero((grams[:, term, term] > least) & (clusters > count + 1))
-                values = (each[products, term] / design.spreads[place] for each in (coefficients, errors))
-                found.append(Effects(names[place], kind, products, next(values), next(values), freedom[products]))
+                estimates, spreads = (each[products, term] / design.spreads[place] for each in (coefficients, errors))
+                found.append(Effects(names[place], kind, products, estimates, spreads, freedom[products]))
     return tuple(found)
 
 

@@ -43,7 +43,7 @@ def aligned_days(days: IntArray, years: int, holidays: tuple[Holiday, ...]) -> I
             if abs(move) > tuning.FURTHEST_HOLIDAY_MOVE:
                 continue
             near = (days >= day - holiday.before) & (days <= day + holiday.after)
-            if abs(move) > 3:
+            if abs(move) > 3:  # to another week
                 displaced = ~near & (aligned >= other - holiday.before) & (aligned <= other + holiday.after)
                 weeks = -(-max(abs(move), holiday.before + holiday.after + 1) // 7)
                 aligned[displaced] -= np.sign(move) * 7 * weeks
@@ -81,7 +81,7 @@ def _public_holidays(country: str, years: range) -> dict[str, IntArray]:
 
 
 def _holiday(days: IntArray) -> Holiday:
-    moves = bool(np.any(np.abs((np.diff(days) + 180) % _DAYS_A_YEAR - 180) > 8))
+    moves = bool(np.any(np.abs((np.diff(days) + 180) % _DAYS_A_YEAR - 180) > tuning.MOVING_HOLIDAY_DAYS))
     return Holiday(days, *(tuning.AROUND_MOVING if moves else tuning.AROUND_OTHERS), moves)
 
 

@@ -24,13 +24,13 @@ from atlas_spark.progress import ProgressLog
 
 def search(sample: Panel, config: EnsembleConfig, progress: ProgressLog) -> tuple[Objective, tuple[Candidate, ...]]:
     """Return the best objective and all that were tried. Too small a sample gets plain values without a search."""
-    settings, periods, (lowest_rank, middle_rank, *_) = config.settings, sample.axes.calendar.periods, tuning.RANKS
+    settings, periods = config.settings, sample.axes.calendar.periods
     plain = replace(first_objective(settings, sample), ridge=settings.ridge or tuning.PLAIN_RIDGE)
-    plain = replace(plain, rank=min(settings.rank or lowest_rank, highest_rank(sample)))
+    plain = replace(plain, rank=min(settings.rank or tuning.PLAIN_RANK, highest_rank(sample)))
     small = sample.stats.series < tuning.SEARCH_FEWEST_SERIES or periods < tuning.SEARCH_FEWEST_PERIODS
     if small or not config.uses("factorization"):
         return plain, ()
-    origin = periods - min(settings.horizon, periods // 4)
+    origin = periods - min(settings.horizon, int(periods * tuning.LONGEST_HOLDOUT))
     with lifted_panel(sample, config) as lifted, lifted.residuals() as residuals:
         shown = residuals.until(origin).transform(lambda series: series.take(~_hidden(series, settings.seed)))
         ahead = as_series(residuals).between(origin, periods)
@@ -47,7 +47,7 @@ def search(sample: Panel, config: EnsembleConfig, progress: ProgressLog) -> tupl
 
     ridges = []
     if settings.ridge is None:  # it must suit the noise before ranks can be compared
-        middling = replace(plain, rank=min(settings.rank or middle_rank, highest_rank(sample)))
+        middling = replace(plain, rank=min(settings.rank or tuning.RIDGE_SEARCH_RANK, highest_rank(sample)))
         ridges = [Candidate(o := replace(middling, ridge=ridge), evaluate(o, None)[0]) for ridge in tuning.RIDGES]
         settings = settings.model_copy(update={"ridge": min(ridges, key=lambda c: c.error).objective.ridge})
     best, _, others = search_hyperparameters(settings, sample, evaluate, tuning.RANKS)

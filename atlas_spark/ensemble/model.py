@@ -28,7 +28,7 @@ class Ensemble:
     promotions: PromotionDesign
     calendar: CalendarDesign  # of the periods ahead
     members: tuple[Member, ...]
-    weights: ByMember  # (horizon,) for each member that is enabled
+    weights: ByMember  # (horizon,) for each member that gets a weight
     corrector: Corrector | None = None
     cold_start: ColdStart | None = None  # a cross-validation fold has no use for it
 
@@ -47,8 +47,9 @@ class Ensemble:
             blend, forecasts = self._blend(own, profile, future)
             mean[rows] = blend + self._correction(own, future, forecasts, blend) + profile.returns[:, None]
             if explain:
-                explained = self._level_season_and_promotion(own, profile, future, blend)
-                parts[:, rows] = *explained, mean[rows] - np.sum(explained, axis=0)
+                named = self._parts(own, profile, future, blend)
+                named["recent_correction"] = mean[rows] - sum(named.values())
+                parts[:, rows] = [named[part] for part in PARTS]
         return Estimate(mean * np.float32(self.unit), parts * np.float32(self.unit) if explain else None)
 
     def future_effects(
@@ -99,9 +100,9 @@ class Ensemble:
             corrections[chosen] = self.corrector.share * np.clip(predicted, -reach, reach)
         return corrections
 
-    def _level_season_and_promotion(
+    def _parts(
         self, state: SeriesState | None, profile: PairProfile, future: FutureEffects, blend: FloatArray
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+    ) -> dict[str, FloatArray]:
         """Explain a forecast: the long-run level, what the season and the trend add, and what the plan adds."""
         unplanned, forecasts = self._blend(state, profile, future.without_plan())
         season = profile.level[:, None] * (future.calendar * future.season - 1)
@@ -109,7 +110,8 @@ class Ensemble:
             if member.variant_of and member.name in forecasts.keys() & self.weights.keys():
                 weights = self.weights[member.name][: blend.shape[1]]
                 season += weights * (forecasts[member.name] - forecasts[member.variant_of])
-        return np.broadcast_to((profile.level + profile.returns)[:, None], blend.shape), season, blend - unplanned
+        level = np.broadcast_to((profile.level + profile.returns)[:, None], blend.shape)
+        return {"level": level, "season_and_trend": season, "price_and_promotion": blend - unplanned}
 
 
 def _chunks(rows: IntArray, size: int) -> Iterator[IntArray]:

@@ -63,9 +63,10 @@ def fit_network(inputs: FloatArray, targets: FloatArray, weights: FloatArray, se
         gradients = _gradients(network, inputs[rows], targets[rows], weights[rows])
         rate = tuning.LEARNING_RATE * (1 - step / (steps + 1))
         for values, gradient, mean, square in zip(parameters, gradients, means, squares, strict=True):
-            mean += 0.1 * (gradient - mean)
-            square += 0.01 * (gradient**2 - square)
-            values -= rate * (mean / (np.sqrt(square / (1 - 0.99**step)) + 1e-5) + tuning.WEIGHT_DECAY * values)
+            mean += (1 - tuning.ADAM_MEAN_DECAY) * (gradient - mean)
+            square += (1 - tuning.ADAM_SQUARE_DECAY) * (gradient**2 - square)
+            size = np.sqrt(square / (1 - tuning.ADAM_SQUARE_DECAY**step))
+            values -= rate * (mean / (size + 1e-5) + tuning.WEIGHT_DECAY * values)
     return network
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import Components
-from atlas_spark.ensemble.components.lifts import LiftedSeries, exposure
+from atlas_spark.ensemble.components.lifts import LiftedSeries, lift_exposure
 from atlas_spark.panel.series import Series
 
 
@@ -33,7 +33,7 @@ class SeriesHistory:
         season = own_season = np.ones((len(series), grid.periods + grid.horizon), np.float32)
         if components.is_seasonal:
             season, own_season = components.seasons.of_series(series, fitted)
-        exposures = exposure(series) * season[:, : grid.periods]
+        exposures = lift_exposure(series) * season[:, : grid.periods]
         return cls(components, series, size, fitted, lifted.promotion, season, own_season, exposures)
 
     @cached_property
@@ -52,7 +52,7 @@ class SeriesHistory:
 
     def levels_over(self, exposures: dict[str, FloatArray]) -> dict[str, FloatArray]:
         """Recent sales over these sums of exposure. A level with few recent rows follows the next slower one."""
-        slowest, *quicker = reversed(exposures)
+        slowest, *quicker = sorted(exposures, key=tuning.HALF_LIVES.__getitem__, reverse=True)
         level = ratio(self.recent_sales[slowest], exposures[slowest], self.size)
         levels, rows = {slowest: level}, tuning.FALLBACK_ROWS
         for name in quicker:

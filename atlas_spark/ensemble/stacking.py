@@ -39,7 +39,7 @@ def stack(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid) -> Stac
             holdouts.append(HoldoutForecast(fold.origin, ensemble.forecast(state, cells, explain=False).mean))
             if learnt.corrector:
                 blend = combine(fold.cells.forecasts, learnt.weights, fold.steps)
-                weights = fold.weights / (fold.cells.error_size(blend) + tuning.SMALLEST_CELL)
+                weights = fold.sampling_weights / (fold.cells.error_size(blend) + tuning.SMALLEST_CELL)
                 outcomes.append(np.stack([learnt.corrector.correction(fold.cells, blend), fold.sales - blend, weights]))
     share = earned_share(*np.concatenate(outcomes, axis=1))
     learnt = _learn(folds, config, grid, grid.calendar.periods, tuning.NETWORKS if share else 0)
@@ -49,14 +49,14 @@ def stack(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid) -> Stac
 def _learn(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid, origin: int, networks: int) -> Stacked:
     """Fit the weights, and a corrector of so many networks, to what was known at this origin."""
     earlier = [(fold, fold.relevance(origin, grid.pace)) for fold in folds if fold.origin < origin]
-    priors = {member.name: member.prior for member in MEMBERS if member.is_enabled(config)}
-    evidence = [(fold.products, relevance) for fold, relevance in earlier if config.uses("blend")]
+    priors = {member.name: member.prior for member in MEMBERS if member.gets_weight(config)}
+    evidence = [(fold.cross_products, relevance) for fold, relevance in earlier if config.uses("blend")]
     weights = fit_weights(evidence, priors, grid.horizon)
     if not (earlier and networks and config.uses("corrector")):
         return Stacked(weights, None)
     parts = []
     for fold, relevance in earlier:
-        importance = np.sqrt(relevance)[fold.steps] * fold.weights
+        importance = np.sqrt(relevance)[fold.steps] * fold.sampling_weights
         blend = combine(fold.cells.forecasts, weights, fold.steps)
         columns = {"cells": fold.cells, "blend": blend, "sales": fold.sales, "weights": importance}
         parts.append(take_rows(columns, np.flatnonzero(importance)))

@@ -36,7 +36,7 @@ class TimeGrid:
     @property
     def pace(self) -> float:
         """The number of periods that tell as much of a series' level as a week of weekly sales does."""
-        return tuning.DAYS_A_WEEK if self.calendar.freq == "D" else max(tuning.LEAST_PACE, self.year / 52)
+        return tuning.DAILY_PACE if self.calendar.freq == "D" else max(tuning.LEAST_PACE, self.year / 52)
 
     @property
     def reaches_a_year(self) -> bool:

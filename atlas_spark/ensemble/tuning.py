@@ -1,4 +1,7 @@
-"""The default model's tuning constants. Only numerical guards, such as 1e-9, and sizes of work stand elsewhere.
+"""The default model's tuning constants.
+
+Numerical guards, such as 1e-9, stand where they are used. The constants of the intervals, which both models share,
+are in `training/`.
 
 Sales are in units of the sample's mean sale. A "week" is `TimeGrid.pace` periods, so that one value serves daily,
 weekly and monthly sales. A ridge counts periods of data: with a ridge of 20, twenty periods move a coefficient halfway.
@@ -10,7 +13,7 @@ that it was fitted with, and a change here affects only new fits.
 # Time
 YEARS_KEPT = {"D": 3.1, "W": 5.1, "M": 10.1}  # how far back the model looks, by frequency
 FEWEST_PERIODS_KEPT = 60  # it looks back at least this far, however short a year is
-DAYS_A_WEEK, LEAST_PACE = 3.0, 0.5  # days that tell as much of a level as a week does; the same for months
+DAILY_PACE, LEAST_PACE = 3.0, 0.5  # the days, and the months, that tell as much of a level as a week of sales does
 HALF_LIVES = {"latest": 0.7, "quick": 2.0, "medium": 5.0, "slow": 13.0, "long_run": 52.0}  # of levels, in weeks
 
 # Promotion effects
@@ -30,6 +33,7 @@ LEAST_PRICE_VARIATION = 1e-4  # share of the usual variance that a product's pri
 CALENDAR_RIDGES = {"chain": 3, "product": 20, "store": 20, "series": 100}
 CALENDAR_LIFT_BOUNDS = 0.01, 8.0
 WEEKDAY_SIZE, DAY_OFF_SIZE, MONTH_TERM_SIZE = 3, 5.0, 10.0  # scale each kind of term to about one, for the ridges
+MONTH_HARMONICS = 1, 2  # of the Fourier terms for the day of the month
 RUN_UP_DAYS = 10  # the days before a moving holiday whose trade may fall in one month or the next
 
 # Shrinkage
@@ -46,18 +50,22 @@ ATTRIBUTE_RIDGES = 1e6, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3  # those that are tried
 ATTRIBUTE_FREEDOM_COST = 1.4  # above one, it guards generalised cross-validation against overfitting
 
 # Residual factorization
-RANKS, RIDGES, PLAIN_RIDGE = (8, 16, 32), (3.0, 10.0, 30.0, 100.0), 10.0  # the search's grid; the ridge without one
+RANKS, RIDGES = (8, 16, 32), (3.0, 10.0, 30.0, 100.0)  # the grid of the hyperparameter search
+PLAIN_RANK, PLAIN_RIDGE = 8, 10.0  # used where there is no search
+RIDGE_SEARCH_RANK = 16  # the rank at which the ridges are compared
 HIDDEN_PAIRS = 0.1  # the share of pairs that the search hides, to score the factors on cold start
 SEARCH_FEWEST_SERIES, SEARCH_FEWEST_PERIODS = 40, 8  # a smaller sample is not searched on
-SEARCH_SWEEPS, FIRST_FOLD_SWEEPS, LATER_FOLD_SWEEPS = 12, 10, 3  # at most; a fold goes on from the one before
+SEARCH_SWEEPS, FIRST_FOLD_SWEEPS, LATER_FOLD_SWEEPS = 12, 10, 3  # limits; a later fold starts from the last factors
 SMALLEST_ROOT, LARGEST_ROOT = 0.05, 8.0  # bounds on the root of sales over size; the first is a share of its mean
 COUPLING = 0.1  # the weight of the forecaster's errors in an end-to-end fit, unless it is set
 
 # Seasonal indices
-OTHER_YEARS, YEAR_DISCOUNT = 4, 0.7  # the years on each side that a period is aligned with; each further one's weight
+OTHER_YEARS = 4  # a period is aligned with this many years before it and after it
+YEAR_DISCOUNT = 0.7  # each further year's weight, as a share of the nearer one's
 LEAST_ALIGNED_WEIGHT = 0.4  # a period whose aligned periods weigh less says nothing of the estimates' weights
 AROUND_CHRISTMAS, AROUND_MOVING, AROUND_OTHERS = (17, 9), (13, 6), (3, 3)  # days before and after that follow it
-FURTHEST_HOLIDAY_MOVE = 60  # days from one year to another; beyond it, they are different holidays
+MOVING_HOLIDAY_DAYS = 8  # a holiday whose date shifts by more from year to year is a moving one, like Easter
+FURTHEST_HOLIDAY_MOVE = 60  # two dates that are more days apart in the year are not the same holiday
 # Each estimate's weight before history has tested it: if a product's stores move apart, and if they move as one.
 SEASON_PRIORS = {
     "group": (0.25, 0.0),
@@ -68,34 +76,41 @@ SEASON_PRIORS = {
     "own_blurred": (0.0, 0.1),
     "peaks": (0.3, 1.0),
 }
+COHERENCE_POWER = 2  # the two priors are mixed by this power of the share of variation that all stores have in common
+LONE_COHERENCE = 0.5  # that share, for a product that only one store sells
 SEASON_RIDGES = {"chain": 5, "product": 50, "series": 300}
 SEASON_LEAST_NOISE = 0.3  # added to a series' noise, as a share of the typical series'
 LOWEST_ESTIMATE, LOWEST_INDEX, HIGHEST_INDEX = 0.02, 0.05, 50.0  # bounds on one estimate, and on their weighted sum
 PEAK_MOVES, LOWEST_PEAK = 5, 0.3  # a peak is this many usual moves above the year's level, and at least this share
 BLUR_WEEKS = 1.5  # the half-life over which the blurred estimates are smoothed
 DRIFT_WEEKS = 4  # the levels follow slower changes than this, so the estimates are judged on quicker ones
-PRODUCT_SEASON_PRIOR, SERIES_SEASON_PRIOR = 0.02, 0.05  # in periods; they decide where aligned periods have no rows
+PRODUCT_SEASON_PRIOR, SERIES_SEASON_PRIOR = 0.02, 0.05  # the weight, in periods, of the group's or product's estimate
 
 # Levels, members and series features
 FALLBACK_ROWS = 0.1  # a level with fewer recent rows than this follows the next slower one
 SHRINK_ROWS, SHRINK_ROOT_ROWS = 2, 10  # the rows that store size times product size counts for in the shrunk levels
 REACH = 1.5  # standard deviations by which a borrowed level or a correction may depart from a series' own
-TREND_DAMPING, TREND_LIMIT = 1 / 8, 0.7  # in years, the history that halves a slope; the largest log change ahead
+TREND_DAMPING = 1 / 8  # a slope is halved when its sales' dates have this standard deviation, in years
+STEEPEST_TREND, TREND_LIMIT = 1, 0.7  # the largest log growth in a year, and over the whole forecast
 LEAST_SCALE = 1e-3  # of a series' errors, so that a series of zeros has one too
-LONGEST_RUN_WEEKS, PEAK_WEEKS, LAG_WEEKS = 26, 13, 4  # features: the cap on counts, a peak's window, the longer lag
+LONGEST_RUN_WEEKS = 26  # features that count periods are capped here
+PEAK_WEEKS, LAG_WEEKS = 13, 4  # the window of the feature recent_peak, and the lag of long_autocorrelation
 
 # Cross-validation
 SAMPLE_CELLS = 1_500_000  # the size of the driver's sample
 HOLDOUTS = 3  # the back-to-back folds that test the corrector and calibrate the intervals
-FEWEST_FOLDS, MOST_FOLDS, FOLD_CELLS = 12, 30, 20_000_000  # their count follows from the cells of history in them all
-FOLD_STEPS = {"D": 9, "W": 2, "M": 1}  # periods between origins; nine days visit every weekday
-FEWEST_PERIODS, FIRST_ORIGIN_PART = 2, 6  # a fold needs this many periods, and one in this many of all
+LONGEST_HOLDOUT = 1 / 4  # a holdout is one horizon long, but at most this share of the history
+FEWEST_FOLDS, MOST_FOLDS, FOLD_CELLS = 12, 30, 20_000_000  # their count is FOLD_CELLS over the sample's, within bounds
+FOLD_SPAN = {"D": 270, "W": 60, "M": 30}  # the last periods over which the origins are spread, by frequency
+FEWEST_PERIODS, FIRST_ORIGIN = 2, 1 / 6  # a fold needs this many periods, and this share of the history, before it
 FOLD_HALF_LIFE_WEEKS = 40  # errors of this age count half
 
 # Forecast combination
 COMBINATION_SHRINKAGE = 0.25  # towards the prior weights, as a share of how much the members typically disagree
-PRIOR_CELLS, PRIOR_PERIODS = 30.0, 40.0  # what the prior weights count for, and the belief that weights add up to one
-ERROR_CAP, RELATIVE_ERROR_CAP = 2.0, 2  # typical errors beyond which one counts by its size; the cap in "typical"
+PRIOR_CELLS = 30.0  # further shrinkage towards the prior weights, worth this many cells
+PRIOR_PERIODS = 40.0  # the strength, in periods, of the penalty that makes the weights add up to one
+ERROR_CAP = 2.0  # an error of more typical errors than this counts by its size, and not by its square
+RELATIVE_ERROR_CAP = 2  # relative errors are clipped here when the typical one is estimated
 SMALLEST_CELL = 0.05  # added to a cell's or a series' size where errors are weighed against it
 NEIGHBOUR_HORIZON_WEIGHT = 0.25  # how much a horizon learns from one that is e times nearer or further
 
@@ -105,15 +120,19 @@ SAMPLING_POWER = 0.75  # a cell's chance of being among them grows with this pow
 SIZE_POWER = 1.2  # of a cell's weight; at 2 the loss is squared error in sales, which the largest series would steer
 RATIO_FLOOR = 0.1  # share of a series' scale that is added to forecasts before their ratios are taken
 LARGEST_CORRECTION = 3.0  # in units of a cell's expected error
-UNTESTED_SHARE, SHARE_RAMP = 0.5, 3  # of the correction that is applied without evidence; at most this times its worth
+UNTESTED_SHARE = 0.5  # the share of the correction to apply without evidence, and the prior for the earned share
+SHARE_RAMP = 3  # the earned share is at most this multiple of the share that was best on the holdouts
 NETWORKS, HIDDEN_WIDTHS = 3, (64, 32)  # the networks that are averaged, and the sizes of their hidden layers
 BATCH, EPOCHS, FEWEST_STEPS, LEARNING_RATE, WEIGHT_DECAY = 512, 3, 100, 0.004, 0.7  # of AdamW
+ADAM_MEAN_DECAY, ADAM_SQUARE_DECAY = 0.9, 0.99  # its two betas
 LARGEST_INPUT, LARGEST_ERROR = 5.0, 5.0  # in standard deviations, at which inputs and errors are clipped
 LEAST_INPUT_SPREAD, RAMP_CORNER = 0.02, 0.01  # added to an input's deviation; how round the activation's corner is
 
 # Cold start
-FACTOR_SHARE, FACTOR_CAP = 0.25, 2  # the factorization's share in a new pair's level, and its cap in times the rest
+FACTOR_SHARE = 0.25  # the factorization's share in a new pair's level
+FACTOR_CAP = 2  # its level counts for at most this multiple of the level from sizes and affinities
 RECENT_PRIOR_SALES = 0.05  # a product whose recent sales are far below this keeps its long-run size
-AFFINITY_RANK, AFFINITY_ROUNDS = 8, 6
-AFFINITY_OFFSET, AFFINITY_BOUNDS = 0.2, (0.01, 20.0)  # added before the logarithm, so that zeros are no outlier
+AFFINITY_RANK, AFFINITY_ROUNDS = 8, 6  # the affinities' number of factors, and of variational iterations
+AFFINITY_OFFSET = 0.2  # added to a relative level before its logarithm, so that a pair of zeros is no outlier
+AFFINITY_BOUNDS = 0.01, 20.0  # on a pair's level over store size times product size
 AFFINITY_HALF_ROWS, AFFINITY_SIZE_POWER = 3, 0.25  # a pair's weight is half at these rows, and grows with its size

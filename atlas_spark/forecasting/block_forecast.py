@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
-from atlas_spark.atlas.interface import ForecastCells
+from atlas_spark.atlas.interface import PARTS, ForecastCells
 from atlas_spark.panel.series import Series, find, pair_keys, split_keys
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.fitted import BlockState, Predictor
@@ -74,7 +74,8 @@ def forecast_block(
     least = -np.inf if request.allow_negative else 0
     mean, parts = np.maximum(estimate.mean, least).astype(np.float32), estimate.parts
     if parts is not None:  # the level takes up the clipping, so that the parts still add up
-        parts = np.concatenate([(mean - parts[1:].sum(axis=0))[None], parts[1:]])[:, alive]
+        parts[PARTS.index("level")] += mean - estimate.mean
+        parts = parts[:, alive]
     ends, deviation = predictor.intervals.bounds(history, mean)
     chance = np.minimum(history.chance[:, None] * predictor.presence[:horizon], 1)
     chance = np.where(rows[:, None] >= 0, chance, predictor.new_pair_chance[:horizon]).astype(np.float32)

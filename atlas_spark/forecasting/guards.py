@@ -4,19 +4,18 @@ import datetime
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray
+from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import GuardError
 from atlas_spark.packing.periods import even_times
 from atlas_spark.panel.calendar import Calendar
-from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import GuardSettings, Settings
 
 _USUAL_OF = 13  # comparable periods
 
 
-def guard_input(calendar: Calendar, stats: PanelStatistics, settings: Settings, progress: ProgressLog) -> None:
-    """Apply the guards `stale` and `thin`."""
+def guard_input(calendar: Calendar, rows: IntArray, settings: Settings, progress: ProgressLog) -> None:
+    """Apply the guards `stale` and `thin`. `rows` counts the input's rows in each period."""
     last, as_of = calendar.periods - 1, settings.as_of
     now = _period_of(calendar, as_of)
     if now is not None and now - last > settings.stale_after:
@@ -25,12 +24,11 @@ def guard_input(calendar: Calendar, stats: PanelStatistics, settings: Settings, 
             f"The sales are stale: they end at {calendar.label(last)}, {now - last:,} {calendar.noun}s before {when}."
         )
         _report("stale", problem, settings, progress)
-    rows = stats.period_rows - stats.period_filled
     step = 7 if calendar.season == 7 else 1  # a Sunday is compared with Sundays
-    earlier = rows[last % step : last : step][-_USUAL_OF:]
-    if len(earlier) and rows[last] < settings.thin_below * np.median(earlier):
+    earlier = rows[-1 - step :: -step][:_USUAL_OF]
+    if len(earlier) and rows[-1] < settings.thin_below * np.median(earlier):
         problem = (
-            f"The last {calendar.noun}, {calendar.label(last)}, has {rows[last]:,} rows where "
+            f"The last {calendar.noun}, {calendar.label(last)}, has {rows[-1]:,} rows where "
             f"{np.median(earlier):,.0f} are usual. If it is still loading, leave it out with --as-of."
         )
         _report("thin", problem, settings, progress)
@@ -39,7 +37,7 @@ def guard_input(calendar: Calendar, stats: PanelStatistics, settings: Settings, 
 def guard_forecast(
     calendar: Calendar, sales: FloatArray, expected: FloatArray, settings: GuardSettings, progress: ProgressLog
 ) -> None:
-    """Apply the guard `drift` to the chain's past `sales` and its `expected` ones. Last year's peak is no drift."""
+    """Apply the guard `drift` to the chain's past `sales` and `expected` ones. A total near last year's passes."""
     year = calendar.year
     spans = [sales[-max(len(expected), 7 * (calendar.season == 7)) :], sales[-year:][: len(expected)]]
     usual = [float(np.nanmean(span)) for span in spans[: 1 + (len(sales) >= year)] if np.isfinite(span).any()]

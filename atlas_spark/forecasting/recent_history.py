@@ -23,7 +23,8 @@ class RecentHistory:
     members: dict[str, IntArray]  # sorted, as `level_members` or `pair_keys` numbers them
     sales: dict[str, FloatArray]  # (members, the last periods); a pair has NaN where it has no row
     notable: NotablePairs
-    period_sales: FloatArray  # of the chain, for the drift guard; NaN where a period has no rows
+    period_rows: IntArray  # of the input, for the guard `thin`
+    period_sales: FloatArray  # of all that is forecast, for the guard `drift`; NaN where a period has no rows
 
     @classmethod
     def of(cls, packed: PackedSales, panels: list[Panel], overview: ForecastOverview) -> "RecentHistory":
@@ -35,7 +36,8 @@ class RecentHistory:
         parts = [part for panel in panels for part in panel.blocks.map(partial(_add_up, axes, first, chosen)).collect()]
         sales = {level: reduce(np.add, (part[level] for part in parts)) for level in parts[0]}
         sales["pair"] = np.where(sales.pop("rows") > 0, sales["pair"], np.nan)
-        return cls(chosen, sales, overview.notable, np.where(stats.period_rows > 0, stats.period_sales, np.nan))
+        totals = np.where(stats.period_rows > 0, sum(panel.stats.period_sales for panel in panels), np.nan)
+        return cls(chosen, sales, overview.notable, stats.period_rows - stats.period_filled, totals)
 
 
 def _add_up(axes: Axes, first: int, chosen: dict[str, IntArray], block: Block) -> dict[str, FloatArray]:

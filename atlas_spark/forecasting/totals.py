@@ -19,17 +19,17 @@ from atlas_spark.training.fitted import FittedModel
 class TotalSums:
     """The totals of one level, such as each store's, for each period ahead."""
 
-    expected: FloatArray  # (members, horizon)
+    expected: FloatArray  # (totals, horizon)
     variance: FloatArray  # of the cells, as if they were independent
     shared: FloatArray  # the standard deviation of what they share
-    pairs: IntArray  # (members,)
+    pairs: IntArray  # (totals,)
 
     def __add__(self, other: "TotalSums") -> "TotalSums":
         return TotalSums(**{name: sums + getattr(other, name) for name, sums in vars(self).items()})
 
-    def ends(self, levels: tuple[int, ...], freedom: int, least: float) -> FloatArray:
-        """The intervals' (2, levels, members, horizon) ends, by Student's t with these degrees of freedom."""
-        reach = stdtrit(freedom, 0.5 + np.array(levels, float) / 200)[:, None, None]
+    def ends(self, coverages: tuple[int, ...], freedom: int, least: float) -> FloatArray:
+        """The intervals' (2, coverages, totals, horizon) ends, by Student's t with these degrees of freedom."""
+        reach = stdtrit(freedom, 0.5 + np.array(coverages, float) / 200)[:, None, None]
         width = reach * np.sqrt(self.variance + self.shared**2)
         ends: FloatArray = np.maximum(np.stack([self.expected - width, self.expected + width]), least)
         return ends

@@ -84,7 +84,7 @@ def _warm_start(training: TrainingContext, earlier: FittedModel, name: str | Non
     if split is None or offset is None or old.covariates != new.covariates:
         return
     age = split.hyperparameters_age + offset + new.calendar.periods - old.calendar.periods
-    if age > min(new.calendar.year, old.calendar.periods) // 4:  # time for a new search
+    if age > min(new.calendar.year, old.calendar.periods) // 4:  # after a quarter of a year, search again
         return
     moved = {fit.name: carried_over(fit.factorization.factors, old, new) for fit in split.fits}
     training.earlier_factors = {fit: factors for fit, factors in moved.items() if factors}

@@ -15,6 +15,8 @@ from atlas_spark.training.series_summary import SeriesSummary
 
 _SIZE_BANDS, _ERRORS_A_BAND, _FEWEST_ERRORS = 8, 1000, 40
 _UNTESTED_SPREAD = 1.8  # of scaled errors, where there are too few to measure it
+_UNTESTED_GROWTH, _FASTEST_GROWTH = 0.1, 0.5  # powers of the horizon that the scale grows with
+_FLOOR, _UNTESTED_VARIATION = 0.01, 0.5  # as shares of the median level
 
 
 @dataclass(frozen=True)
@@ -67,15 +69,15 @@ def calibrate(
     variation = sample.deviation[sells & (sample.rows > 1)] / sample.level[sells & (sample.rows > 1)]
     intervals = ConformalIntervals(
         levels,
-        floor=0.01 * float(np.median(sample.level[sells])) if sells.any() else 1e-9,
-        typical_variation=max(float(np.median(variation)), 1e-3) if len(variation) else 0.5,
+        floor=_FLOOR * float(np.median(sample.level[sells])) if sells.any() else 1e-9,
+        typical_variation=max(float(np.median(variation)), 1e-3) if len(variation) else _UNTESTED_VARIATION,
         by_horizon=np.ones(horizon),
         edges=np.zeros(0),
         quantiles=_UNTESTED_SPREAD * ndtri(np.stack([tails, 1 - tails]))[:, :, None],
         spreads=np.array([_UNTESTED_SPREAD]),
     )
     if sum(int(np.isfinite(holdout.actual).sum()) for holdout in holdouts) < _FEWEST_ERRORS:
-        return replace(intervals, by_horizon=np.arange(1, horizon + 1) ** 0.1)
+        return replace(intervals, by_horizon=np.arange(1, horizon + 1) ** _UNTESTED_GROWTH)
     errors, scales, sizes, steps = map(np.concatenate, zip(*(_errors(intervals, h) for h in holdouts), strict=True))
     by_horizon = _growth(np.abs(errors / scales), steps, horizon)
     scales = scales * by_horizon[steps]
@@ -102,8 +104,8 @@ def _growth(scaled: FloatArray, steps: IntArray, horizon: int) -> FloatArray:
     """Fit errors to a power of the horizon, from flat to a random walk's. A cap keeps a holiday from shaping it."""
     means = np.bincount(steps, np.minimum(scaled, np.quantile(scaled, 0.95))) / np.maximum(np.bincount(steps), 1)
     used = np.flatnonzero(means > 0)
-    power = np.polyfit(np.log(used + 1), np.log(means[used]), 1)[0] if len(used) > 2 else 0.1
-    growth: FloatArray = np.arange(1, horizon + 1) ** np.clip(power, 0, 0.5)
+    power = np.polyfit(np.log(used + 1), np.log(means[used]), 1)[0] if len(used) > 2 else _UNTESTED_GROWTH
+    growth: FloatArray = np.arange(1, horizon + 1) ** np.clip(power, 0, _FASTEST_GROWTH)
     return growth
 
 

@@ -56,47 +56,47 @@ def fit_split(
 ) -> tuple[FittedSplit, Callable[[Block], BlockState]]:
     """Return the fitted split, and the function that summarises a block of its history for forecasts."""
     panel, settings = split.panel, training.settings
-    stats, horizon, season = panel.stats, settings.horizon, panel.axes.calendar.season
+    stats, horizon, cycle = panel.stats, settings.horizon, panel.axes.calendar.season
     if (rank := settings.rank or 0) > highest_rank(panel):
         training.progress.warn(f"The data supports a rank of {highest_rank(panel)} at most, so that replaces {rank}.")
     trained = (train_paper_model if settings.model == "atlas" else train_ensemble)(panel, training)
-    holdouts = [_with_sales(holdout, trained.sample, season) for holdout in trained.holdouts]
+    holdouts = [_with_sales(holdout, trained.sample, cycle) for holdout in trained.holdouts]
     predictor = Predictor(
-        trained.model,
-        calibrate(holdouts, SeriesSummary.of([trained.sample], horizon, season), levels, horizon),
-        measure_ranges(panel),
-        split.stores,
-        split.products,
-        stats.store_rows > 0,
-        stats.product_rows > 0,
-        _weekday_presence(stats, season, horizon),
-        _new_pair_chance(stats, int(split.stores.sum()) * int(split.products.sum()), horizon),
+        model=trained.model,
+        intervals=calibrate(holdouts, SeriesSummary.of([trained.sample], horizon, cycle), levels, horizon),
+        ranges=measure_ranges(panel),
+        stores=split.stores,
+        products=split.products,
+        sold_stores=stats.store_rows > 0,
+        sold_products=stats.product_rows > 0,
+        presence=_weekday_presence(stats, cycle, horizon),
+        new_pair_chance=_new_pair_chance(stats, int(split.stores.sum()) * int(split.products.sum()), horizon),
     )
     fitted = FittedSplit(
-        split.number,
-        predictor,
-        {level: _shared_error(level, panel.axes, holdouts) for level in TOTAL_LEVELS},
-        2 + 2 * len(holdouts),
-        tuple(training.fits),
-        trained.hyperparameters,
-        training.hyperparameters_age,
-        trained.candidates,
-        trained.effects,
-        training.rivals,
+        number=split.number,
+        predictor=predictor,
+        shared_errors={level: _shared_error(level, panel.axes, holdouts) for level in TOTAL_LEVELS},
+        shared_error_freedom=2 + 2 * len(holdouts),  # two for the prior, and two for each holdout
+        fits=tuple(training.fits),
+        hyperparameters=trained.hyperparameters,
+        hyperparameters_age=training.hyperparameters_age,
+        candidates=trained.candidates,
+        effects=trained.effects,
+        rivals=training.rivals,
     )
-    return fitted, partial(_block_state, trained.state_of, split.number, horizon, season)
+    return fitted, partial(_block_state, trained.state_of, split.number, horizon, cycle)
 
 
-def _block_state(state_of: Callable[[Block], Any], split: int, horizon: int, season: int, block: Block) -> BlockState:
-    return BlockState(block.number, split, SeriesSummary.of(block, horizon, season), state_of(block))
+def _block_state(state_of: Callable[[Block], Any], split: int, horizon: int, cycle: int, block: Block) -> BlockState:
+    return BlockState(block.number, split, SeriesSummary.of(block, horizon, cycle), state_of(block))
 
 
-def _with_sales(holdout: HoldoutForecast, sample: Series, season: int) -> HoldoutSales:
+def _with_sales(holdout: HoldoutForecast, sample: Series, cycle: int) -> HoldoutSales:
     origin, horizon, finite = holdout.origin, holdout.forecast.shape[1], ~np.isnan(holdout.forecast).any(axis=1)
     known = sample.take(np.flatnonzero(sample.seen[:, :origin].any(axis=1))[finite])
     ahead, history = (
         known.between(origin, origin + horizon),
-        SeriesSummary.of([known.between(0, origin)], horizon, season),
+        SeriesSummary.of([known.between(0, origin)], horizon, cycle),
     )
     return HoldoutSales(history, np.maximum(holdout.forecast[finite], 0), np.where(ahead.seen, ahead.sales, np.nan))
 
@@ -120,10 +120,10 @@ def _shared_error(level: str, axes: Axes, holdouts: list[HoldoutSales]) -> float
     return max(float(np.sqrt(max(errors, 0) / sales)), _LEAST_SHARED_ERROR)
 
 
-def _weekday_presence(stats: PanelStatistics, season: int, horizon: int) -> FloatArray:
+def _weekday_presence(stats: PanelStatistics, cycle: int, horizon: int) -> FloatArray:
     """For each day ahead, its weekday's recent row count over the mean. Longer periods are taken to be alike."""
     weeks = min(8, len(stats.period_rows) // 7)
-    if season != 7 or weeks < 2:
+    if cycle != 7 or weeks < 2:
         return np.ones(horizon)
     by_weekday = stats.period_rows[-7 * weeks :].reshape(weeks, 7).sum(axis=0)
     presence: FloatArray = np.resize(by_weekday / max(by_weekday.mean(), 1), horizon)

@@ -11,8 +11,8 @@ from atlas_spark.arrays import FloatArray, IntArray, periods_since
 from atlas_spark.panel.series import Series
 from atlas_spark.tags import stored
 
-_LEVEL_HALF_LIFE = 26
-_CHANCE_HALF_LIFE = 6  # in weeks; a delisted pair should soon stop counting
+_LEVEL_HALF_LIFE = 26  # periods
+_CHANCE_HALF_LIVES = {7: 28, 52: 6, 12: 3}  # periods, by `Calendar.season`; a delisted pair should soon stop counting
 
 
 @stored("series_summary")
@@ -27,9 +27,9 @@ class SeriesSummary:
     recent: FloatArray  # mean sales a period over the last horizon, absent rows adding nothing
 
     @classmethod
-    def of(cls, parts: Iterable[Series], horizon: int, season: int) -> "SeriesSummary":
+    def of(cls, parts: Iterable[Series], horizon: int, cycle: int) -> "SeriesSummary":
         nothing = [(np.zeros(0, np.int32),) * len(fields(cls))]
-        columns = [_columns(series, horizon, season) for series in parts] or nothing
+        columns = [_columns(series, horizon, cycle) for series in parts] or nothing
         return cls(*(np.concatenate(column) for column in zip(*columns, strict=True)))
 
     def take(self, rows: IntArray) -> "SeriesSummary":
@@ -37,14 +37,14 @@ class SeriesSummary:
         return SeriesSummary(*(np.append(values, values.dtype.type(0))[rows] for values in vars(self).values()))
 
 
-def _columns(series: Series, horizon: int, season: int) -> tuple[NDArray[Any], ...]:
+def _columns(series: Series, horizon: int, cycle: int) -> tuple[NDArray[Any], ...]:
     age = np.arange(series.periods)[::-1]
     seen, sizes = series.seen.astype(np.float32), np.abs(series.sales)
     fading = np.maximum(0.5 ** (age / _LEVEL_HALF_LIFE), 1e-6).astype(np.float32)
     mass = np.maximum(seen @ fading, 1e-12)
     level = sizes @ fading / mass
     deviation = (np.abs(sizes - level[:, None]) * seen) @ fading / mass
-    half_life = {7: 28, 52: _CHANCE_HALF_LIFE}.get(season, 3)
+    half_life = _CHANCE_HALF_LIVES.get(cycle, _CHANCE_HALF_LIVES[12])
     lately = (0.5 ** (age / half_life)).astype(np.float32)
     since_first = np.cumsum(lately[::-1])[::-1][series.seen.argmax(axis=1)]
     rows, idle = seen.sum(axis=1).astype(np.int32), periods_since(series.sales != 0)

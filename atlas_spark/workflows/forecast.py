@@ -39,7 +39,7 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
         with progress.stage("Open the output"):
             prepare(context, packed.keys, packed.axes)
             earlier = _earlier_model(context, packed) if settings.warm_start else None
-        saved, prediction = fit_model(run, runtime, request, plan, earlier, partial(_checkpoints, context))
+        saved, prediction = fit_and_forecast(run, runtime, request, plan, earlier, partial(_checkpoints, context))
         publish(context, saved, prediction)
         return outcome(context, saved.fitted, prediction, "forecasts")
 
@@ -47,11 +47,11 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
 def read_sales(run: Run, tables: InputTables, runtime: Runtime) -> PackedSales:
     """Read and pack the sales into `run.packed`, and apply the guards on the input."""
     run.packed = packed = pack(tables, run.settings, runtime, run.progress)
-    guard_input(packed.axes.calendar, packed.stats, run.settings, run.progress)
+    guard_input(packed.axes.calendar, packed.stats.period_rows - packed.stats.period_filled, run.settings, run.progress)
     return packed
 
 
-def fit_model(
+def fit_and_forecast(
     run: Run,
     runtime: Runtime,
     request: ForecastRequest,
@@ -59,7 +59,7 @@ def fit_model(
     earlier: FittedModel | None = None,
     checkpoints: Callable[[Panel], Checkpoints] | None = None,
 ) -> tuple[SavedModel, Prediction]:
-    """Fit the sales that `read_sales` packed, forecast them, and apply the guard on that forecast."""
+    """Fit the sales that `read_sales` packed, forecast them, guard that forecast, and free the packed blocks."""
     assert run.packed is not None
     fit = fit_all(run.packed, run.settings, run.progress, earlier, checkpoints)
     run.fitted = fit.fitted
@@ -78,7 +78,7 @@ def prepare(context: Context, keys: Keys, axes: Axes) -> None:
 
 
 def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None:
-    """Write the model with its forecasts, totals, effects and rivals, if the forecast passes its guard."""
+    """Write the model with its forecasts, totals, effects and rivals, if they pass the guards."""
     run, destination, fitted = context.run, context.destination, saved.fitted
     run.progress.warn(*prediction.warnings)
     _guard(run, saved, prediction)
@@ -118,8 +118,10 @@ def outcome(context: Context, fitted: FittedModel, prediction: Prediction, table
 
 
 def _guard(run: Run, saved: SavedModel, prediction: Prediction) -> None:
-    calendar, sales = saved.fitted.axes.calendar, saved.recent_history.period_sales
-    guard_forecast(calendar, sales, prediction.overview.chain, run.settings, run.progress)
+    """Apply every guard. Those on the input run again, since a model may be published long after its fit."""
+    calendar, history = saved.fitted.axes.calendar, saved.recent_history
+    guard_input(calendar, history.period_rows, run.settings, run.progress)
+    guard_forecast(calendar, history.period_sales, prediction.overview.chain, run.settings, run.progress)
 
 
 def _earlier_model(context: Context, packed: PackedSales) -> FittedModel | None:

@@ -15,7 +15,12 @@ LAST_WEEK = datetime.date(2021, 10, 1)
 
 def input_warnings(sales, as_of=LAST_WEEK, **settings):
     panel, progress = panel_of(sales, **settings), ProgressLog()
-    guard_input(panel.axes.calendar, panel.stats, make_settings({**settings, "as_of": as_of}), progress)
+    guard_input(
+        panel.axes.calendar,
+        panel.stats.period_rows - panel.stats.period_filled,
+        make_settings({**settings, "as_of": as_of}),
+        progress,
+    )
     return progress.warnings
 
 
@@ -79,6 +84,21 @@ def test_save_guards_the_forecast_that_it_would_publish_and_records_the_run(spar
     assert (runs["status"].tolist(), runs["cells"].tolist()) == (["failed", "succeeded"], [12 * 4 * 60] * 2)
     with pytest.raises(GuardError):
         AtlasModel.load(tmp_path / "out", fail_on="drift", drift_beyond=1.2).save(tmp_path / "again", cut)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guard", ["stale", "thin"])
+def test_a_loaded_model_is_not_published_past_a_guard_on_its_input(spark, tmp_path, guard):
+    fit(suspect_sales(guard)).save(tmp_path / "out")
+    with pytest.raises(GuardError, match=f"take {guard} out"):
+        AtlasModel.load(tmp_path / "out").save(tmp_path / "again", fail_on=guard)
+
+
+def test_stores_that_the_filter_leaves_out_are_no_drift():
+    seen = np.ones((6, 5, 40), bool)
+    seen[1:, :, :5] = False
+    model = fit(long_frame(steady_tensor(), seen), min_store_rows=180, fail_on="drift")
+    assert set(model.predict()["store"]) == {"s00"}
 
 
 def test_forecasts_that_are_not_finite_always_fail():

@@ -53,7 +53,7 @@ def _terms_for_days_and_weeks(days: IntArray, grid: TimeGrid) -> list[FloatArray
     """For each day, Fourier terms of the day of the month; for daily sales, also a day off and its eve."""
     dates = pd.DatetimeIndex(days.astype("datetime64[D]").astype("datetime64[s]"))
     phase = 2 * np.pi * (dates.day.to_numpy() - 1) / dates.days_in_month.to_numpy()
-    terms = [wave(harmonic * phase) for harmonic in (1, 2) for wave in (np.sin, np.cos)]
+    terms = [wave(harmonic * phase) for harmonic in tuning.MONTH_HARMONICS for wave in (np.sin, np.cos)]
     if grid.country and grid.follows_holidays and grid.calendar.freq == "D":
         days_off = np.concatenate([days[:0], *(each.days for each in holidays_around(days, grid.country))])
         flags = (tuning.DAY_OFF_SIZE * np.isin(days + ahead, days_off) for ahead in (0, 1))

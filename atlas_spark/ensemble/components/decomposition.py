@@ -12,7 +12,7 @@ from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
 from atlas_spark.ensemble.components.calendar_effects import CalendarDesign, calendar_terms
-from atlas_spark.ensemble.components.lifts import Lifts, exposure, fit_lifts
+from atlas_spark.ensemble.components.lifts import Lifts, fit_lifts, lift_exposure
 from atlas_spark.ensemble.components.promotion_effects import PromotionDesign
 from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization, relative_roots
 from atlas_spark.ensemble.components.seasonal_indices import ESTIMATES, SeasonalIndices, period_sums
@@ -160,7 +160,7 @@ def _last_pass(model: ResidualFactorization, seasons: SeasonalIndices | None, bl
     """For each series: its sales, the factorization's fit of them, and the equations of its seasonal weights."""
     for series in block:
         fitted = model.fitted(series.stores, series.products)
-        sums = [series.sales.sum(axis=1), (fitted * exposure(series)).sum(axis=1)]
+        sums = [series.sales.sum(axis=1), (fitted * lift_exposure(series)).sum(axis=1)]
         if seasons:
             sums.append(seasons.equations(series.sales, *seasons.estimates(series, fitted)).packed())
         yield series.products, np.column_stack(sums)

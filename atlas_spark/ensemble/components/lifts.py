@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, ratio
+from atlas_spark.arrays import FloatArray, ratio, take_rows
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.calendar_effects import CalendarDesign
 from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, Shelves
@@ -73,9 +73,10 @@ class Lifts:
             return
         stores = np.concatenate([tile.series.stores for tile in tiles])
         products = np.concatenate([tile.series.products for tile in tiles])
-        first, second = map(NormalEquations.join, zip(*map(self._equations, tiles), strict=True))
-        promotion = series_coefficients(first, self.products.promotion[products], stores, tuning.PROMOTION_RIDGES)
-        calendar = series_coefficients(second, self.products.calendar[products], stores, tuning.CALENDAR_RIDGES)
+        of_promotion, of_calendar = map(NormalEquations.join, zip(*map(self._equations, tiles), strict=True))
+        start = take_rows(self.products, products)
+        promotion = series_coefficients(of_promotion, start.promotion, stores, tuning.PROMOTION_RIDGES)
+        calendar = series_coefficients(of_calendar, start.calendar, stores, tuning.CALENDAR_RIDGES)
         for tile in tiles:
             own = LiftParameters(promotion[tile.rows], calendar[tile.rows], tile.usual, tile.centred[:, :, -1].T.copy())
             lift = self.promotions.lift(self.promotions.linear_predictor(tile.terms(), own.promotion))
@@ -114,7 +115,7 @@ class Lifts:
         sales = np.maximum(series.sales, 0) * np.float32(1 / self.unit)
         launch = (whole.sales > 0).argmax(axis=1) - self.grid.start
         seen = series.seen & (np.arange(series.periods) >= launch[:, None])
-        # A series starts with a sale however seldom it sells, so that one counts only as often as it does sell.
+        # Every series starts with a sale, which would bias a slow seller upwards. So scale it by how often it sells.
         launched = np.flatnonzero(launch >= 0)
         sales[launched, launch[launched]] *= ratio(np.count_nonzero(sales, axis=1), seen.sum(axis=1))[launched]
         return replace(series, sales=sales, seen=seen)
@@ -136,16 +137,19 @@ class Lifts:
 
 
 def fit_lifts(panel: Panel, grid: TimeGrid, unit: float, design: PromotionDesign, calendar: CalendarDesign) -> Lifts:
-    counts = len(design.terms), calendar.terms.shape[1], len(design.columns), len(design.columns)
+    promotion_terms, calendar_terms, covariates = len(design.terms), calendar.terms.shape[1], len(design.columns)
+    counts = promotion_terms, calendar_terms, covariates, covariates
     zeros = LiftParameters(*(np.zeros((len(panel.axes.products), count), np.float32) for count in counts))
     lifts = Lifts(grid, unit, design, calendar, zeros)
-    ends = np.cumsum([NormalEquations.width(counts[0]), NormalEquations.width(counts[1]), *counts[2:]])
+    ends = np.cumsum(
+        [NormalEquations.width(promotion_terms), NormalEquations.width(calendar_terms), covariates, covariates]
+    )
     for _ in range(tuning.PROMOTION_NEWTON_STEPS if design.terms else 1):
         sums = sum_by_product(panel, panel.blocks, partial(Lifts._product_sums, lifts), ends[-1])
         of_promotions, of_calendar, usual, known = np.split(sums, ends[:-1], axis=1)
         products = LiftParameters(
-            product_coefficients(NormalEquations.unpacked(of_promotions, counts[0]), tuning.PROMOTION_RIDGES),
-            product_coefficients(NormalEquations.unpacked(of_calendar, counts[1]), tuning.CALENDAR_RIDGES),
+            product_coefficients(NormalEquations.unpacked(of_promotions, promotion_terms), tuning.PROMOTION_RIDGES),
+            product_coefficients(NormalEquations.unpacked(of_calendar, calendar_terms), tuning.CALENDAR_RIDGES),
             ratio(usual, known, np.nan),
             zeros.latest,
         )
@@ -153,7 +157,7 @@ def fit_lifts(panel: Panel, grid: TimeGrid, unit: float, design: PromotionDesign
     return lifts
 
 
-def exposure(lifted: Series) -> FloatArray:
+def lift_exposure(lifted: Series) -> FloatArray:
     """The lifts of `LiftedSeries.series` where it has a row, and zero elsewhere, as (series, periods)."""
     return np.where(lifted.seen, lifted.covariates[0], 0)
 

@@ -1,8 +1,8 @@
 """The effects of prices, promotions and other covariates, as a lift that multiplies a series' sales.
 
 The lift is exp(coefficients @ terms), and levels off as it grows, since shoppers and shelves hold only so much. It is
-a Poisson regression around each series' slowly moving baseline. This file has its terms and its link function, and
-`lifts.py` fits the coefficients.
+a Poisson regression around each series' slowly moving baseline. This file has its terms and its link function.
+`fit_lifts` in `lifts.py` fits the coefficients, together with those of the calendar effects.
 
 Each covariate is centred on its usual value in the series, and gives three terms:
 

@@ -11,7 +11,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray, ratio
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.components.lifts import exposure
+from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.components.sizes import Sizes
 from atlas_spark.panel.series import Series
 from atlas_spark.tags import stored
@@ -46,5 +46,5 @@ class ResidualFactorization:
 
 def relative_roots(lifted: Series, sizes: Sizes) -> FloatArray:
     """The root of each cell's sales over its size and lifts, as (series, periods). It is zero without a row."""
-    expected = exposure(lifted) * sizes.of(lifted.stores, lifted.products)[:, None]
+    expected = lift_exposure(lifted) * sizes.of(lifted.stores, lifted.products)[:, None]
     return np.minimum(np.sqrt(ratio(lifted.sales, expected)), tuning.LARGEST_ROOT)

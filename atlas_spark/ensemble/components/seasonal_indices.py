@@ -10,7 +10,8 @@ A series' index is a weighted sum of several estimates:
                                peak periods get a weight of their own
 
 A period's estimates come from other years only, so history itself tests which of them predict a product's sales. The
-weights are fitted to that test, and a product without a season gets weights near zero.
+weights are fitted to that test, and a product without a season gets weights near zero. `fit_components` in
+`decomposition.py` runs the two passes that this takes.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray, add_up, ratio
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.components.lifts import exposure
+from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients
 from atlas_spark.ensemble.sums import Keyed
 from atlas_spark.ensemble.time_grid import TimeGrid
@@ -50,7 +51,7 @@ class SeasonalIndices:
     def with_prior_weights(cls, grid: TimeGrid, sums: FloatArray, groups: IntArray) -> "SeasonalIndices":
         """Start from the products' `period_sums`."""
         sales, baselines = np.split(sums[:, 2:].astype(np.float32), 2, axis=1)
-        coherence = _coherence(sales, baselines, scatter=sums[:, 0], cells=sums[:, 1]) ** 2
+        coherence = _coherence(sales, baselines, scatter=sums[:, 0], cells=sums[:, 1]) ** tuning.COHERENCE_POWER
         sharp, groups, count = _alignments(grid)[0], groups + 1, int(groups.max()) + 2
         chain = _estimate(sales.sum(axis=0, keepdims=True), baselines.sum(axis=0, keepdims=True), sharp, 1.0)
         of_groups = _estimate(add_up(groups, sales, count), add_up(groups, baselines, count), sharp, chain)
@@ -79,7 +80,7 @@ class SeasonalIndices:
 
         `fitted` is the residual factorization's fit of these series.
         """
-        (sharp, blurred), exposures, prior = self._aligned, exposure(lifted), tuning.SERIES_SEASON_PRIOR
+        (sharp, blurred), exposures, prior = self._aligned, lift_exposure(lifted), tuning.SERIES_SEASON_PRIOR
         products, codes = np.unique(lifted.products, return_inverse=True)
         found, baselines = self._product_estimates(products)[:, codes], _baselines(lifted.sales, exposures, self.grid)
         peaks, fitted = found[ESTIMATES["peaks"]], fitted * exposures
@@ -125,7 +126,7 @@ class SeasonalIndices:
 def period_sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:
     """For each series: its scatter about its baselines, their count, its sales, and the baselines."""
     for lifted in block:
-        baselines = _baselines(lifted.sales, exposure(lifted), grid)
+        baselines = _baselines(lifted.sales, lift_exposure(lifted), grid)
         cells = np.count_nonzero(baselines, axis=1).astype(np.float32)
         yield lifted.products, np.column_stack([_scatter(lifted.sales, baselines), cells, lifted.sales, baselines])
 
@@ -178,4 +179,4 @@ def _coherence(sales: FloatArray, baselines: FloatArray, scatter: FloatArray, ce
     """For each product, the share of its series' scatter that it has in all stores at once, beyond chance."""
     common, periods = _scatter(sales, baselines), np.count_nonzero(baselines, axis=1)
     by_chance = (scatter - common) * ratio(periods, cells - periods)
-    return np.where(cells > periods, ratio(common - by_chance, scatter).clip(0, 1), np.float32(0.5))
+    return np.where(cells > periods, ratio(common - by_chance, scatter).clip(0, 1), np.float32(tuning.LONE_COHERENCE))

@@ -9,7 +9,7 @@ from atlas_spark.arrays import FloatArray, IntArray, ratio
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
-from atlas_spark.ensemble.components.lifts import exposure
+from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.panel import Panel
@@ -31,7 +31,9 @@ def fit_sizes(
     panel: Panel, lifted: Blocks[Block], recency: FloatArray, attributes: dict[str, AttributeRegression]
 ) -> Sizes:
     """Fit store and product sizes in turn, so that a product that is sold only in large stores is not overrated."""
-    totals = lifted.map(lambda block: [(s.stores, s.products, s.sales @ recency, exposure(s) @ recency) for s in block])
+    totals = lifted.map(
+        lambda block: [(s.stores, s.products, s.sales @ recency, lift_exposure(s) @ recency) for s in block]
+    )
     totals, stores = totals.cache(), np.ones(len(panel.axes.stores), np.float32)
     try:
         for number in range(tuning.SIZE_ROUNDS + 1):

@@ -49,7 +49,7 @@ class FactorLevel(Member):
 
     half_life: str  # a name in tuning.HALF_LIVES
 
-    def is_enabled(self, config: EnsembleConfig) -> bool:
+    def gets_weight(self, config: EnsembleConfig) -> bool:
         return config.uses("factorization")
 
     def state(self, history: SeriesHistory) -> MemberState:
@@ -64,7 +64,7 @@ class ExtendedFactors(FactorLevel):
 
     factorization: ResidualFactorization | None = None
 
-    def is_enabled(self, config: EnsembleConfig) -> bool:
+    def gets_weight(self, config: EnsembleConfig) -> bool:
         return config.uses("factorization") and config.extends_factors
 
     def fit(self, components: Components, sample: Panel) -> Member:

@@ -11,7 +11,7 @@ from atlas_spark.ensemble.components.decomposition import Components, EnsembleCo
 from atlas_spark.ensemble.series_history import SeriesHistory
 from atlas_spark.panel.panel import Panel
 
-MemberState = dict[str, FloatArray]  # arrays by name, each with a row for each series
+MemberState = dict[str, FloatArray]  # arrays by name, each with a row for each series; kept as float32
 ByMember = dict[str, FloatArray]  # forecasts or weights, by the member's name
 
 
@@ -42,7 +42,7 @@ class Member(ABC):
     """One forecast that the ensemble weighs. A subclass is declared with `@stored`, and is saved with the model.
 
     Attributes:
-        name: The key of its weight, its state and its input to the corrector.
+        name: The unique key of its weight, its state and its input to the corrector.
         prior: Its weight, relative to the others', before cross-validation has tested it.
         variant_of: The member from which it differs only by a season or a trend. `--explain` counts the difference
             between the two as season and trend.
@@ -52,14 +52,18 @@ class Member(ABC):
     prior: float = field(default=0.0, kw_only=True)
     variant_of: str | None = field(default=None, kw_only=True)
 
-    def is_enabled(self, config: EnsembleConfig) -> bool:
-        """Whether it may get a weight. It should not if its layer is skipped, or if it would only repeat another."""
+    def gets_weight(self, config: EnsembleConfig) -> bool:
+        """Whether it takes part in the blend. It should not if its layer is skipped, or if it would repeat another.
+
+        A member without a weight is still an input of the corrector.
+        """
         return True
 
     def fit(self, components: Components, sample: Panel) -> "Member":
         """Return the member with any parameters that all series share. It runs on the driver, once at each origin.
 
-        Neither the components nor the sample hold anything from after that origin.
+        Neither the components nor the sample hold anything from after that origin. The sample has the input's own
+        units; divide by `components.lifts.unit` for those of `state` and `forecast`.
         """
         return self
 

@@ -5,7 +5,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig
-from atlas_spark.ensemble.components.lifts import exposure
+from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.members.member import FutureEffects, Member, MemberState
 from atlas_spark.ensemble.series_history import SeriesHistory
 from atlas_spark.tags import stored
@@ -25,13 +25,13 @@ class SmoothedLevel(Member):
 class OwnSeason(SmoothedLevel):
     """A smoothed level with the series' own seasonal index, which is not shrunk towards its product's."""
 
-    def is_enabled(self, config: EnsembleConfig) -> bool:
+    def gets_weight(self, config: EnsembleConfig) -> bool:
         return config.uses("seasons")
 
     def state(self, history: SeriesHistory) -> MemberState:
         grid = history.components.grid
         past, ahead = np.split(history.own_season, [grid.periods], axis=1)
-        levels = history.levels_over(grid.recent_sums(exposure(history.series) * past))
+        levels = history.levels_over(grid.recent_sums(lift_exposure(history.series) * past))
         return {"level": levels[self.half_life], "season": ahead}
 
     def forecast(self, state: MemberState, future: FutureEffects) -> FloatArray:
@@ -41,16 +41,16 @@ class OwnSeason(SmoothedLevel):
 
 @stored("member_damped_trend")
 class DampedTrend(SmoothedLevel):
-    """A smoothed level that grows at the slope of a weighted line, by at most a factor of e a year."""
+    """A smoothed level that grows at the slope of a weighted line, within a bound for each year."""
 
     limit: float = tuning.TREND_LIMIT
 
-    def is_enabled(self, config: EnsembleConfig) -> bool:
+    def gets_weight(self, config: EnsembleConfig) -> bool:
         return config.uses("trend")
 
     def state(self, history: SeriesHistory) -> MemberState:
         """The level, its log growth in a period, and its age: the periods from its centre of weight to the origin."""
-        grid = history.components.grid
+        grid, steepest = history.components.grid, tuning.STEEPEST_TREND / history.components.grid.year
         time = np.arange(1 - grid.periods, 1, dtype=np.float32)
         powers = grid.decay(grid.year)[:, None] * time[:, None] ** np.arange(3, dtype=np.float32)
         (sales, sales_time, _), (weight, weight_time, weight_square) = (
@@ -58,7 +58,7 @@ class DampedTrend(SmoothedLevel):
         )
         centre, damping = ratio(weight_time, weight), sales * (tuning.TREND_DAMPING * grid.year) ** 2
         spread = ratio(sales, weight) * (weight_square - centre * weight_time) + damping
-        growth = np.clip(ratio(sales_time - centre * sales, spread), -1 / grid.year, 1 / grid.year)
+        growth = ratio(sales_time - centre * sales, spread).clip(-steepest, steepest)
         age = ratio(history.exposure @ (grid.recency[self.half_life] * -time), history.recent_exposure[self.half_life])
         return {**super().state(history), "growth": growth, "age": age}
 
@@ -72,7 +72,7 @@ class DampedTrend(SmoothedLevel):
 class UnpromotedLevel(Member):
     """The slow level as it would be if covariates had no effect. It hedges against a wrong lift."""
 
-    def is_enabled(self, config: EnsembleConfig) -> bool:
+    def gets_weight(self, config: EnsembleConfig) -> bool:
         return bool(config.promotions.terms)
 
     def state(self, history: SeriesHistory) -> MemberState:

@@ -76,4 +76,5 @@ def migrate(name: str, fields: dict[str, Any]) -> Any:
     if tag == "recent_history":  # format 1 does not tell a period without rows from one without sales
         (chain,) = fields["sales"]["chain"]
         fields["period_sales"] = np.where(chain != 0, chain, np.nan)
+        fields["period_rows"] = np.zeros(len(chain), np.int64)  # it kept none, and so no period counts as thin
     return CLASSES[tag](**fields, **_CONSTANTS.get(tag, {}))
