@@ -48,7 +48,8 @@ def test_a_folder_of_format_1_takes_predict_report_export_and_a_later_forecast(s
     output, page, sheet = shutil.copytree(FOLDER / fixture, tmp_path / "out"), tmp_path / "a.html", tmp_path / "a.csv"
     written, plan = table(spark, output, "forecasts"), as_csv(expected(fixture, "plan"), tmp_path, "plan")
 
-    job(["predict", *flags(output=output, future=plan, pairs="all", explain=True, engine="spark")])
+    engine = "spark" if fixture == "splits" else "auto"  # on Spark, the executors migrate the states
+    job(["predict", *flags(output=output, future=plan, pairs="all", explain=True, engine=engine)])
     scenario = table(spark, output, "scenarios").query("scenario == 'what-if'")
     assert_same(in_order(scenario), in_order(expected(fixture, "forecasts")).drop(columns=["week", "origin"]))
     job(["report", *flags(output=output, html=page)])
@@ -57,6 +58,8 @@ def test_a_folder_of_format_1_takes_predict_report_export_and_a_later_forecast(s
     job(["export", *flags(output=output, to=sheet)])
     assert_same(in_order(pd.read_csv(sheet)), in_order(written)[["forecast"]])
 
+    if "lstm" in fixture:
+        pytest.importorskip("torch")
     if fixture in JOBS:
         job(["forecast", *JOBS[fixture].flags(tmp_path, more_periods=1), f"--output={output}"])
     else:
