@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
-Piece = TypeVar("Piece")
+Part = TypeVar("Part")
 
 
 class Blocks(ABC, Generic[T]):
@@ -31,7 +31,7 @@ class Blocks(ABC, Generic[T]):
 
     @abstractmethod
     def regroup(
-        self, split: Callable[[T], Iterable[tuple[int, Piece]]], merge: Callable[[int, list[Piece]], U], count: int
+        self, split: Callable[[T], Iterable[tuple[int, Part]]], merge: Callable[[int, list[Part]], U], count: int
     ) -> "Blocks[U]":
         """Shuffle the data: `split` cuts each value into pieces, and `merge` joins those sent to one number.
 

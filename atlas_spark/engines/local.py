@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from atlas_spark.engines.blocks import Blocks, Piece, T, U
+from atlas_spark.engines.blocks import Blocks, Part, T, U
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LocalBlocks(Blocks[T]):
         return [value for _, value in self._evaluate()]
 
     def regroup(
-        self, split: Callable[[T], Iterable[tuple[int, Piece]]], merge: Callable[[int, list[Piece]], U], count: int
+        self, split: Callable[[T], Iterable[tuple[int, Part]]], merge: Callable[[int, list[Part]], U], count: int
     ) -> "LocalBlocks[U]":
         pieces = defaultdict(list)
         for _, value in self._evaluate():

@@ -21,7 +21,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.storagelevel import StorageLevel
 
 from atlas_spark.engines import payload, tasks
-from atlas_spark.engines.blocks import Blocks, Piece, T, U
+from atlas_spark.engines.blocks import Blocks, Part, T, U
 from atlas_spark.engines.tasks import BLOCKS, PIECES, Batches, Steps
 from atlas_spark.errors import SetupError
 
@@ -188,7 +188,7 @@ class SparkBlocks(Blocks[T]):
         return [payload.load(cell) for _, _, cell in sorted(rows, key=lambda row: row[0])]
 
     def regroup(
-        self, split: Callable[[T], Iterable[tuple[int, Piece]]], merge: Callable[[int, list[Piece]], U], count: int
+        self, split: Callable[[T], Iterable[tuple[int, Part]]], merge: Callable[[int, list[Part]], U], count: int
     ) -> "SparkBlocks[U]":
         pieces = self.frame.mapInArrow(partial(tasks.split, (*self.steps, split)), PIECES)
         task = partial(tasks.merge, merge, self.engine.row_bytes)
