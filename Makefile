@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint generate java
+.PHONY: demo test test-slow slow-installs slow-others lint generate java
 
 demo: java $(VENV)/.demo
 	$(BIN)/atlas-spark demo
@@ -11,8 +11,16 @@ test: java $(VENV)/.test
 	$(BIN)/pytest
 
 # Clusters, Spark Connect, old Spark, kills, installs, notebooks and the browser.
+# The installs mostly wait for pip, so they run beside other tests. Clusters and kills get the machine to themselves.
 test-slow: java $(VENV)/.test
-	$(BIN)/pytest -m slow
+	$(MAKE) -j2 slow-installs slow-others
+	$(BIN)/pytest -m slow tests/system --ignore tests/system/test_installs.py
+
+slow-installs:
+	MAKEFLAGS= $(BIN)/pytest -m slow tests/system/test_installs.py
+
+slow-others:
+	$(BIN)/pytest -m slow --ignore tests/system
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
