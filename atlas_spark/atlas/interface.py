@@ -12,9 +12,7 @@ from atlas_spark.atlas.factorization.descent import Coupling, Factorization, Obj
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.rivals import Rivals, find_rivals
 from atlas_spark.atlas.factorization.search import Candidate
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Block, Panel, Series
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import ModelSettings
 from atlas_spark.tags import stored

@@ -14,9 +14,7 @@ from atlas_spark.atlas.factorization.search import Candidate, first_objective, s
 from atlas_spark.atlas.interface import ForecastCells, HoldoutForecast, TrainedModel, TrainingContext
 from atlas_spark.atlas.paper_model import PaperModel, with_group_means
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.sampling import as_series, sample
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Panel, Series, as_series, sample
 from atlas_spark.settings.declaration import ModelSettings
 
 _COUPLINGS = (0.01, 0.1, 1.0)

@@ -8,7 +8,7 @@ from atlas_spark.atlas.covariates.regression import Regression
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.interface import Estimate, ForecastCells
 from atlas_spark.atlas.temporal.forecaster import Forecaster
-from atlas_spark.panel.block import Block
+from atlas_spark.panel import Block
 from atlas_spark.tags import stored
 
 

@@ -26,8 +26,7 @@ from atlas_spark.ensemble.series_state import PairProfile
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
 from atlas_spark.linear import apply
-from atlas_spark.panel.block import TILE_SERIES, Block
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import TILE_SERIES, Block, Panel
 from atlas_spark.tags import stored
 
 

@@ -20,8 +20,7 @@ from atlas_spark.ensemble.corrector import CellFeatures
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.series_state import SeriesState, series_state
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Panel, Series
 
 
 @dataclass(frozen=True)

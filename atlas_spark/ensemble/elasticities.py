@@ -16,8 +16,7 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.lifts import Lifts
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.linear import apply
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Block, Panel
 
 _TERMS: dict[Kind, str] = {"own_elasticity": "own", "cross_elasticity": "shelf"}
 

@@ -18,8 +18,7 @@ from atlas_spark.ensemble.elasticities import elasticities
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.series_state import series_state
 from atlas_spark.ensemble.stacking import stack
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.sampling import as_series, sample
+from atlas_spark.panel import Panel, as_series, sample
 
 
 def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:

@@ -15,10 +15,7 @@ from atlas_spark.atlas.factorization.search import Candidate, first_objective, h
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig, lifted_panel
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel.axis import hashed_noise
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.sampling import as_series
-from atlas_spark.panel.series import Series, pair_keys
+from atlas_spark.panel import Panel, Series, as_series, hashed_noise, pair_keys
 from atlas_spark.progress import ProgressLog
 
 

@@ -15,8 +15,7 @@ from atlas_spark.ensemble.corrector import CellFeatures, Corrector
 from atlas_spark.ensemble.members import MEMBERS
 from atlas_spark.ensemble.members.member import ByMember, FutureEffects, Member
 from atlas_spark.ensemble.series_state import PairProfile, SeriesState
-from atlas_spark.panel.block import TILE_SERIES
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import TILE_SERIES, Panel
 from atlas_spark.tags import stored
 
 _CHUNK_CELLS = 1 << 15

@@ -9,7 +9,7 @@ from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import Components
 from atlas_spark.ensemble.components.lifts import LiftedSeries, lift_exposure
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Series
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from atlas_spark.ensemble.components.lifts import LiftParameters, shelf_weights
 from atlas_spark.ensemble.members.member import Member, MemberState
 from atlas_spark.ensemble.series_features import series_features
 from atlas_spark.ensemble.series_history import SeriesHistory
-from atlas_spark.panel.block import Block
+from atlas_spark.panel import Block
 from atlas_spark.tags import stored
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray, add_up
 from atlas_spark.engines.blocks import Blocks
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 
 DRIVER_BYTES = 128 << 20  # of partial sums from all blocks; beyond it executors add them up
 

@@ -8,7 +8,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.holidays import aligned_days, holidays_around
-from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel import Calendar
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from atlas_spark.errors import InputError
 from atlas_spark.evaluation.scoring import Errors, Scored, score_block
 from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.packing.pack import PackedSales
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.all_splits import side_by_side

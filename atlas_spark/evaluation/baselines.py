@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray
-from atlas_spark.panel.series import Series
+from atlas_spark.arrays import FloatArray, periods_since
+from atlas_spark.panel import Series
 
 _SMOOTHING = 0.15
 
 
 def last_value(series: Series, horizon: int, year: int) -> FloatArray:
-    last = series.periods - 1 - series.seen[:, ::-1].argmax(axis=1)
+    last = series.periods - 1 - periods_since(series.seen)
     return np.repeat(np.take_along_axis(series.sales, last[:, None], axis=1), horizon, axis=1)
 
 

@@ -9,10 +9,7 @@ from atlas_spark.arrays import FloatArray, IntArray, add_up
 from atlas_spark.atlas.interface import ForecastCells, Model
 from atlas_spark.evaluation.baselines import BASELINES
 from atlas_spark.forecasting.block_forecast import ForecastRequest, forecast_block
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.calendar import Calendar
-from atlas_spark.panel.panel import Axes, level_members, within
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Axes, Block, Calendar, Series, level_members, within
 from atlas_spark.training.fitted import BlockState, Predictor
 
 SIMPLE_METHODS = (*BASELINES, "plain_cp")

@@ -6,7 +6,7 @@ import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.atlas.interface import PARTS, ForecastCells
-from atlas_spark.panel.series import Series, find, pair_keys, split_keys
+from atlas_spark.panel import Series, find, pair_keys, split_keys
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.fitted import BlockState, Predictor
 

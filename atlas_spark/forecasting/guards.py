@@ -7,7 +7,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import GuardError
 from atlas_spark.packing.periods import even_times
-from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel import Calendar
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import GuardSettings, Settings
 

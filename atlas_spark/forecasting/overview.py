@@ -7,7 +7,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.forecasting.block_forecast import Forecast, PlanUse
 from atlas_spark.forecasting.totals import TotalSums, sum_forecast
-from atlas_spark.panel.series import pair_keys
+from atlas_spark.panel import pair_keys
 from atlas_spark.tags import stored
 from atlas_spark.training.fitted import FittedModel
 

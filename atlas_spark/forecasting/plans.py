@@ -13,8 +13,7 @@ from atlas_spark.forecasting.block_forecast import PlanUse
 from atlas_spark.packing.assembly import Piece, by_block, join, locate
 from atlas_spark.packing.inputs import key_columns, read_options
 from atlas_spark.packing.slabs import Slab, SlabMaker, scan
-from atlas_spark.panel.panel import Axes
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Axes, Series
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.opening import open_table

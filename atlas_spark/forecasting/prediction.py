@@ -13,8 +13,7 @@ from atlas_spark.errors import ForecastError, SettingsError
 from atlas_spark.forecasting.block_forecast import Forecast, ForecastRequest, forecast_block
 from atlas_spark.forecasting.overview import ForecastOverview
 from atlas_spark.forecasting.plans import Plan, with_plan
-from atlas_spark.panel.panel import Axes
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Axes, Series
 from atlas_spark.progress import ProgressLog
 from atlas_spark.training.fitted import BlockState, FittedModel
 

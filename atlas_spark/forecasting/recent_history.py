@@ -7,9 +7,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray, add_into
 from atlas_spark.forecasting.overview import ForecastOverview, NotablePairs
 from atlas_spark.packing.pack import PackedSales
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import TOTAL_LEVELS, Axes, Panel, level_members
-from atlas_spark.panel.series import find, pair_keys
+from atlas_spark.panel import TOTAL_LEVELS, Axes, Block, Panel, find, level_members, pair_keys
 from atlas_spark.tags import stored
 
 LARGEST_MEMBERS = 2000  # of each level
@@ -37,7 +35,7 @@ class RecentHistory:
         sales = {level: reduce(np.add, (part[level] for part in parts)) for level in parts[0]}
         sales["pair"] = np.where(sales.pop("rows") > 0, sales["pair"], np.nan)
         totals = np.where(stats.period_rows > 0, sum(panel.stats.period_sales for panel in panels), np.nan)
-        return cls(chosen, sales, overview.notable, stats.period_rows - stats.period_filled, totals)
+        return cls(chosen, sales, overview.notable, stats.period_input_rows, totals)
 
 
 def _add_up(axes: Axes, first: int, chosen: dict[str, IntArray], block: Block) -> dict[str, FloatArray]:

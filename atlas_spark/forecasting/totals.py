@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from atlas_spark.arrays import FloatArray, IntArray, add_up
 from atlas_spark.forecasting.block_forecast import Forecast
-from atlas_spark.panel.panel import TOTAL_LEVELS, level_members
+from atlas_spark.panel import TOTAL_LEVELS, level_members
 from atlas_spark.training.fitted import FittedModel
 
 

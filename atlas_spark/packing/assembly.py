@@ -14,9 +14,7 @@ from atlas_spark.packing.block_layout import BlockLayout
 from atlas_spark.packing.encoding import StaticCovariate, numeric
 from atlas_spark.packing.periods import even_times
 from atlas_spark.packing.slabs import Slab, ticks
-from atlas_spark.panel.block import TILE_SERIES, Block
-from atlas_spark.panel.panel import Axes, Covariate
-from atlas_spark.panel.series import Series, pair_keys, split_keys
+from atlas_spark.panel import TILE_SERIES, Axes, Block, Covariate, Series, pair_keys, split_keys
 from atlas_spark.reading.values.labels import id_text
 
 

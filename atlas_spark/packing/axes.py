@@ -15,7 +15,7 @@ from atlas_spark.packing.block_layout import Splits
 from atlas_spark.packing.grouping import regions_by_distance, with_pairs
 from atlas_spark.packing.inputs import DEFAULT_REGION, Inputs
 from atlas_spark.packing.survey import Survey, Tally
-from atlas_spark.panel.axis import Axis
+from atlas_spark.panel import Axis
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.source import Table

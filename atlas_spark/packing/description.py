@@ -3,8 +3,7 @@
 import numpy as np
 
 from atlas_spark.packing.survey import Survey
-from atlas_spark.panel.panel import Axes
-from atlas_spark.panel.statistics import PanelStatistics
+from atlas_spark.panel import Axes, PanelStatistics
 
 _GAPPY = 0.2  # warn when more than this share of the cells inside series have no row
 
@@ -36,7 +35,7 @@ def input_warnings(axes: Axes, stats: PanelStatistics, survey: Survey, packed_ro
     `packed_rows` is the number of the survey's rows that fall on the calendar.
     """
     calendar, warnings = axes.calendar, []
-    cells = stats.rows - int(stats.period_filled.sum())
+    cells = int(stats.period_input_rows.sum())
     if packed_rows > cells:
         warnings.append(
             f"{packed_rows:,} rows were added up into {cells:,} cells, as {packed_rows - cells:,} share a store, "
@@ -46,7 +45,7 @@ def input_warnings(axes: Axes, stats: PanelStatistics, survey: Survey, packed_ro
         warnings.append(f"{survey.empty:,} rows with an empty sales cell count as absent.")
     if survey.negative:
         warnings.append(f"{survey.negative:,} rows have negative sales, taken as returns.")
-    if len(absent := np.flatnonzero(stats.period_rows == stats.period_filled)):
+    if len(absent := np.flatnonzero(stats.period_input_rows == 0)):
         warnings.append(
             f"{len(absent):,} of the {calendar.noun}s have no rows at all, first {calendar.label(absent[0])}. "
             f"They stay on the calendar, as {'zeros' if stats.period_filled.any() else 'gaps'}."

@@ -12,8 +12,7 @@ from atlas_spark.arrays import FloatArray
 from atlas_spark.errors import InputError
 from atlas_spark.packing.slabs import Coded
 from atlas_spark.packing.survey import Tally
-from atlas_spark.panel.axis import Axis
-from atlas_spark.panel.panel import Covariate
+from atlas_spark.panel import Axis, Covariate
 
 
 @dataclass(frozen=True)

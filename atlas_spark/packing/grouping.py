@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from atlas_spark import limits
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import InputError
-from atlas_spark.panel.axis import Axis, Covariances, members_by_group
+from atlas_spark.panel import Axis, Covariances, members_by_group
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.source import Table

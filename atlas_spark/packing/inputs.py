@@ -10,7 +10,7 @@ from atlas_spark.arrays import IntArray
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
 from atlas_spark.packing.grouping import pair_columns
-from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel import Calendar
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.opening import open_table, read_table
 from atlas_spark.reading.options import ReadOptions

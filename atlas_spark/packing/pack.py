@@ -20,10 +20,7 @@ from atlas_spark.packing.outliers import find_outliers
 from atlas_spark.packing.periods import even_times, infer_calendar, number_labels
 from atlas_spark.packing.slabs import RowFilter, Slab, SlabMaker, scan, ticks
 from atlas_spark.packing.survey import Survey
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.calendar import Labels
-from atlas_spark.panel.panel import Axes, Panel
-from atlas_spark.panel.statistics import PanelStatistics
+from atlas_spark.panel import Axes, Block, Labels, Panel, PanelStatistics
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading.source import Source
 from atlas_spark.settings.declaration import InputSettings

@@ -9,7 +9,7 @@ import pandas as pd
 from atlas_spark import limits
 from atlas_spark.arrays import IntArray
 from atlas_spark.errors import InputError
-from atlas_spark.panel.calendar import Calendar, Freq, Labels
+from atlas_spark.panel import Calendar, Freq, Labels
 
 _EPOCH = datetime.date(1970, 1, 1)
 _A_MONDAY = 4  # in days since 1970

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray, add_into
+from atlas_spark.arrays import FloatArray, IntArray, add_into, periods_since
 from atlas_spark.panel.block import Block
 
 
@@ -31,6 +31,11 @@ class PanelStatistics:
         return int(self.period_rows.sum())
 
     @property
+    def period_input_rows(self) -> IntArray:
+        """Each period's rows without the zeros that were filled in."""
+        return self.period_rows - self.period_filled
+
+    @property
     def series(self) -> int:
         return int(self.store_series.sum())
 
@@ -52,7 +57,7 @@ class PanelStatistics:
             by_period += [series.seen.sum(axis=0), np.bincount(first, minlength=shape[2])]
             sales = series.sales.astype(np.float64)
             period_sales += sales.sum(axis=0)
-            spanned += int((shape[2] - series.seen[:, ::-1].argmax(axis=1) - first).sum())
+            spanned += int((shape[2] - periods_since(series.seen) - first).sum())
             zeros += int(rows.sum()) - int(np.count_nonzero(series.sales))
             weights = np.ones(len(series)) if series.weights is None else series.weights
             weight += float(rows @ weights)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlas_spark.atlas.interface import NamedFit
-from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel import Calendar
 from atlas_spark.report.charts import Json, line
 from atlas_spark.report.words import period_labels
 from atlas_spark.training.fitted import FittedModel

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from atlas_spark.errors import OutputError
 from atlas_spark.forecasting.recent_history import RecentHistory
-from atlas_spark.panel.series import split_keys
+from atlas_spark.panel import split_keys
 from atlas_spark.report.timelines import Timeline, axis_of, timelines
 from atlas_spark.sql import among
 from atlas_spark.storage.destination import Destination, rows_of, with_ids

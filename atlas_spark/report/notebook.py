@@ -12,8 +12,7 @@ from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import Forecast
 from atlas_spark.forecasting.prediction import Prediction
 from atlas_spark.forecasting.recent_history import RecentHistory
-from atlas_spark.panel.axis import Axis
-from atlas_spark.panel.series import pair_keys
+from atlas_spark.panel import Axis, pair_keys
 from atlas_spark.report.charts import time_axis, timeline_chart
 from atlas_spark.report.page import render
 from atlas_spark.report.timelines import Timeline, timelines

@@ -15,7 +15,7 @@ from atlas_spark.arrays import IntArray
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel.axis import Axis
+from atlas_spark.panel import Axis
 from atlas_spark.sql import among, identifier
 from atlas_spark.storage.destination import with_ids
 from atlas_spark.training.fitted import FittedModel

@@ -8,9 +8,7 @@ import pyarrow.compute as pc
 
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.forecasting.recent_history import RecentHistory
-from atlas_spark.panel.axis import Axis
-from atlas_spark.panel.panel import TOTAL_LEVELS, Axes
-from atlas_spark.panel.series import find, pair_keys, split_keys
+from atlas_spark.panel import TOTAL_LEVELS, Axes, Axis, find, pair_keys, split_keys
 from atlas_spark.training.fitted import FittedModel
 
 NOUNS = {level: level.replace("_", " ") for level in (*TOTAL_LEVELS, "pair")} | {"chain": "total"}

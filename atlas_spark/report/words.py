@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel import Calendar
 
 _MINUS = "\N{MINUS SIGN}"
 

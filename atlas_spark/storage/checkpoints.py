@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, field
 
 from atlas_spark.atlas.factorization.factors import Factors
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 from atlas_spark.sql import among
 from atlas_spark.storage.destination import Destination, Rows
 from atlas_spark.storage.saved_model import chunks, joined

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from atlas_spark.errors import AtlasError, OutputError, first_line
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel import Calendar
 from atlas_spark.sql import among
 from atlas_spark.storage.checkpoints import CHECKPOINTS
 from atlas_spark.storage.destination import Destination, Rows

@@ -12,7 +12,7 @@ from atlas_spark.atlas.factorization.factors import carried_over
 from atlas_spark.atlas.interface import Checkpoints, TrainingContext
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.packing.pack import PackedSales
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import InputSettings, ModelSettings, Settings
 from atlas_spark.training.fitted import BlockState, FittedModel, FittedSplit

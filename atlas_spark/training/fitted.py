@@ -12,7 +12,7 @@ from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.atlas.interface import Model, NamedFit
 from atlas_spark.packing.block_layout import BlockLayout
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel.panel import Axes
+from atlas_spark.panel import Axes
 from atlas_spark.tags import stored
 from atlas_spark.training.intervals import ConformalIntervals
 from atlas_spark.training.series_summary import SeriesSummary

@@ -14,10 +14,7 @@ from atlas_spark.atlas.interface import HoldoutForecast, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.errors import InputError
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import TOTAL_LEVELS, Axes, Panel, level_members
-from atlas_spark.panel.series import Series
-from atlas_spark.panel.statistics import PanelStatistics
+from atlas_spark.panel import TOTAL_LEVELS, Axes, Block, Panel, PanelStatistics, Series, level_members
 from atlas_spark.progress import ProgressLog
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
 from atlas_spark.training.intervals import HoldoutSales, calibrate

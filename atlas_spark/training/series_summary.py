@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from atlas_spark.arrays import FloatArray, IntArray, periods_since
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Series
 from atlas_spark.tags import stored
 
 _LEVEL_HALF_LIFE = 26  # periods

@@ -12,7 +12,7 @@ from atlas_spark.forecasting.prediction import Prediction, check_size, make_fore
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.packing.inputs import InputTables, Keys
 from atlas_spark.packing.pack import PackedSales, pack
-from atlas_spark.panel.panel import Axes, Panel
+from atlas_spark.panel import Axes, Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.storage import publishing
@@ -47,7 +47,7 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
 def read_sales(run: Run, tables: InputTables, runtime: Runtime) -> PackedSales:
     """Read and pack the sales into `run.packed`, and apply the guards on the input."""
     run.packed = packed = pack(tables, run.settings, runtime, run.progress)
-    guard_input(packed.axes.calendar, packed.stats.period_rows - packed.stats.period_filled, run.settings, run.progress)
+    guard_input(packed.axes.calendar, packed.stats.period_input_rows, run.settings, run.progress)
     return packed
 
 

@@ -5,9 +5,7 @@ from functools import partial
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Block, Panel, Series
 from atlas_spark.tags import stored
 
 

@@ -15,9 +15,7 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into
 from atlas_spark.atlas.covariates.effects import COMMON, Effects
 from atlas_spark.atlas.covariates.ranges import measure_ranges, usual_values
 from atlas_spark.linear import apply
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Block, Panel, Series
 from atlas_spark.tags import stored
 
 _SHRINKAGE_ROUNDS = 30

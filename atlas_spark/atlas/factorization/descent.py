@@ -22,7 +22,7 @@ from atlas_spark.atlas.factorization.penalty import Penalty, groups_of
 from atlas_spark.atlas.factorization.rivals import find_rivals
 from atlas_spark.atlas.factorization.sweep import step_stores_and_products, sum_weeks
 from atlas_spark.linear import quadratic, solve
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 from atlas_spark.tags import stored
 
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3)  # shares of the mean whitened variance, one a sweep; the last one stays

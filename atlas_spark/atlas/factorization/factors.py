@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from atlas_spark.arrays import FloatArray, IntArray
-from atlas_spark.panel.axis import hashed_noise
-from atlas_spark.panel.panel import Axes
+from atlas_spark.panel import Axes, hashed_noise
 from atlas_spark.tags import stored
 
 _NEW_COLUMN_SIZE = 0.1  # relative to the learnt columns, whose fit a large new one would wreck

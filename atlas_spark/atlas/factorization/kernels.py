@@ -17,7 +17,7 @@ from atlas_spark.atlas.factorization import sparse_products as loops
 from atlas_spark.atlas.factorization.equations import Equations, width
 from atlas_spark.atlas.factorization.lanes import LANES, zero_rows
 from atlas_spark.atlas.factorization.sparse_products import Mask, Side
-from atlas_spark.panel.block import Block, PackedCells, no_bits
+from atlas_spark.panel import Block, PackedCells, no_bits
 
 
 @dataclass(frozen=True)

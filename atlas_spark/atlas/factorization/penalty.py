@@ -16,7 +16,7 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.atlas.factorization.equations import Equations, steadied
 from atlas_spark.errors import InputError
 from atlas_spark.linear import apply, conjugate_gradients, quadratic, solve
-from atlas_spark.panel.axis import Axis, Covariances, members_by_group
+from atlas_spark.panel import Axis, Covariances, members_by_group
 
 _CG_STEPS, _CG_TOLERANCE = 20, 1e-4
 _HALVINGS = 20

@@ -12,9 +12,7 @@ from atlas_spark import limits
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into
 from atlas_spark.atlas.factorization.equations import Equations
 from atlas_spark.atlas.factorization.factors import Factors
-from atlas_spark.panel.axis import Covariances, members_by_group
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Block, Covariances, Panel, members_by_group
 from atlas_spark.tags import stored
 
 _SKETCH_NUMBERS = 8_000_000

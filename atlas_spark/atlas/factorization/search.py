@@ -9,8 +9,7 @@ import numpy as np
 from atlas_spark import limits
 from atlas_spark.atlas.factorization.descent import Objective
 from atlas_spark.atlas.factorization.factors import Factors
-from atlas_spark.panel.axis import members_by_group
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel, members_by_group
 from atlas_spark.settings.declaration import ModelSettings
 from atlas_spark.tags import stored
 

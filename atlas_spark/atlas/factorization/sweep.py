@@ -11,8 +11,7 @@ from atlas_spark.atlas.factorization.equations import Equations, width
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.kernels import Kernels, WeekSums
 from atlas_spark.atlas.factorization.penalty import Penalty
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Block, Panel
 
 DRIVER_BYTES = 320 << 20  # of product equations from all blocks; beyond it executors add them up
 _BUNDLE_BYTES = 96 << 20

@@ -14,7 +14,7 @@ from atlas_spark.atlas.temporal.coupling import coupled_week_step, coupling_loss
 from atlas_spark.atlas.temporal.forecaster import Forecaster, bridged, scorable
 from atlas_spark.atlas.temporal.lstm import Lstm, require_torch
 from atlas_spark.atlas.temporal.sarima import Sarima
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 from atlas_spark.settings.declaration import ModelSettings
 
 FEWEST_PERIODS_FOR_LSTM = 12

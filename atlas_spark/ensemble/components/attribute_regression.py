@@ -9,7 +9,7 @@ from scipy import sparse
 
 from atlas_spark.arrays import BoolArray, FloatArray
 from atlas_spark.ensemble import tuning
-from atlas_spark.panel.axis import Axis
+from atlas_spark.panel import Axis
 
 
 @dataclass(frozen=True)

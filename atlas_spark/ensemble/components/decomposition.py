@@ -20,9 +20,7 @@ from atlas_spark.ensemble.components.sizes import Sizes, fit_sizes
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Axes, Panel
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Axes, Block, Panel, Series
 from atlas_spark.settings.declaration import Layer, ModelSettings
 
 # From the residuals to their factors, and to the future week factors if a model of time gives them.

@@ -17,9 +17,7 @@ from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, S
 from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients, series_coefficients
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Block, Panel, Series
 from atlas_spark.tags import stored
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, add_up, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.shrinkage import NormalEquations
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Series
 from atlas_spark.tags import stored
 
 

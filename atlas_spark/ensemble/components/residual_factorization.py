@@ -13,7 +13,7 @@ from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.components.sizes import Sizes
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Series
 from atlas_spark.tags import stored
 
 

@@ -26,8 +26,7 @@ from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients
 from atlas_spark.ensemble.sums import Keyed
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.series import Series
+from atlas_spark.panel import Block, Series
 
 ESTIMATES = {name: place for place, name in enumerate(tuning.SEASON_PRIORS)}
 _PRIORS = np.array(list(tuning.SEASON_PRIORS.values()), np.float32).T  # (2, estimates)

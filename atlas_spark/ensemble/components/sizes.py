@@ -11,8 +11,7 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
-from atlas_spark.panel.block import Block
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Block, Panel
 from atlas_spark.tags import stored
 
 _Totals = list[tuple[IntArray, IntArray, FloatArray, FloatArray]]  # each tile's stores, products, sales and exposures

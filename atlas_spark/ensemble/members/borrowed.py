@@ -10,7 +10,7 @@ from atlas_spark.ensemble.components.decomposition import Components, EnsembleCo
 from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization, relative_roots
 from atlas_spark.ensemble.members.member import FutureEffects, Member, MemberState
 from atlas_spark.ensemble.series_history import SeriesHistory
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 from atlas_spark.tags import stored
 
 

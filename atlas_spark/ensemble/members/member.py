@@ -9,7 +9,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.ensemble.components.decomposition import Components, EnsembleConfig
 from atlas_spark.ensemble.series_history import SeriesHistory
-from atlas_spark.panel.panel import Panel
+from atlas_spark.panel import Panel
 
 MemberState = dict[str, FloatArray]  # arrays by name, each with a row for each series; kept as float32
 ByMember = dict[str, FloatArray]  # forecasts or weights, by the member's name

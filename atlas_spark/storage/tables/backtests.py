@@ -8,7 +8,7 @@ import pyarrow as pa
 from atlas_spark.arrays import FloatArray
 from atlas_spark.evaluation.scoring import SIMPLE_METHODS, Errors, Scored, error_columns
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel.panel import Axes
+from atlas_spark.panel import Axes
 from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, origin, table, texts
 
 

@@ -9,8 +9,7 @@ import pyarrow as pa
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import InputError
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel.axis import Axis
-from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel import Axis, Calendar
 
 
 class Column(NamedTuple):

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.factorization.rivals import Rivals
-from atlas_spark.panel.axis import Covariances
+from atlas_spark.panel import Covariances
 from atlas_spark.storage.tables.building import Column, ids, origin, table, texts
 from atlas_spark.training.fitted import FittedModel
 

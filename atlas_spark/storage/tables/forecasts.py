@@ -9,7 +9,7 @@ from atlas_spark.atlas.interface import PARTS
 from atlas_spark.forecasting.block_forecast import KINDS, Forecast, PlanUse
 from atlas_spark.forecasting.prediction import Prediction
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel.panel import TOTAL_LEVELS, Axes
+from atlas_spark.panel import TOTAL_LEVELS, Axes
 from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, table, texts
 from atlas_spark.training.fitted import FittedModel
 
