@@ -64,6 +64,16 @@ class Calendar:
         days: NDArray[np.datetime64] = np.minimum(starts + (self.day_of_month - 1), next_starts - 1)
         return days
 
+    def day_bounds(self, periods: IntArray) -> IntArray | None:
+        """The first day, since 1970, that each past or future period covers. None if periods are plain numbers.
+
+        Period `n` runs from its own bound up to, but not including, that of period `n + 1`.
+        """
+        days = self.dates(periods)
+        if days is None:
+            return None
+        return (days.astype("datetime64[M]") if self.freq == "M" else days).astype("datetime64[D]").astype(np.int64)
+
     def labels(self, periods: IntArray) -> NDArray[Any]:
         """Return each period's label as the input writes it: a day, or a number such as 17, 202453 or 202412."""
         days = self.dates(periods)
