@@ -20,6 +20,7 @@ from atlas_spark.forecasting.prediction import Prediction
 from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
 from atlas_spark.progress import ProgressLog
+from atlas_spark.reading import is_in_memory
 from atlas_spark.report import notebook
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.settings.keywords import AtlasKeywords, BacktestKeywords, LoadKeywords, PredictKeywords, SaveKeywords
@@ -41,9 +42,6 @@ else:
     SparkFrame = Any  # pyspark is optional, and slow to import
 
 PathLike = str | os.PathLike[str]
-TableLike: TypeAlias = (
-    pd.DataFrame | SparkFrame | pa.Table | PathLike
-)  # a text is a path or the name of a catalog table
 # Results are of the sales' own kind. For a path, that depends on its size, and editors are told to expect pandas.
 FrameT = TypeVar("FrameT", bound=pd.DataFrame | SparkFrame, default=pd.DataFrame | Any)
 
@@ -53,6 +51,22 @@ class ArrowTable(Protocol):
 
     @property
     def num_rows(self) -> int: ...
+
+
+class ArrowStream(Protocol):
+    """A table with Arrow's stream interface, such as a Polars frame or a DuckDB relation."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+class LazyFrame(Protocol):
+    """A `polars.LazyFrame`."""
+
+    def collect_schema(self) -> Any: ...
+
+
+# A text is a path or the name of a catalog table.
+TableLike: TypeAlias = pd.DataFrame | SparkFrame | pa.Table | ArrowStream | LazyFrame | PathLike
 
 
 class Atlas:
@@ -83,7 +97,7 @@ class Atlas:
 
     def fit(
         self,
-        sales: FrameT | ArrowTable | PathLike | None = None,
+        sales: FrameT | ArrowTable | ArrowStream | LazyFrame | PathLike | None = None,
         stores: TableLike | None = None,
         products: TableLike | None = None,
         *,
@@ -95,8 +109,8 @@ class Atlas:
         It applies the guards of the `forecast` command; `drift` judges the forecast without a plan. It publishes
         nothing and reads no earlier model, so `warm_start` and `checkpoint_seconds` have no effect here.
 
-        A table is a pandas, Arrow or Spark frame, a path or a catalog name. One that is left out is taken from the
-        setting of its name.
+        A table is a pandas, Polars, Arrow or Spark frame, a path or a catalog name. One that is left out is taken from
+        the setting of its name.
 
         Args:
             sales: A row for each store, product and period, with the sales and any covariates.
@@ -188,8 +202,8 @@ class AtlasModel(Generic[FrameT]):
         """Chart the recent sales and the forecast of the chain, a store, a product, or a product in a store.
 
         Args:
-            store: A store's id. Without it, the chart is of all stores.
-            product: A product's id. Without it, the chart is of all products.
+            store: A store's id, or a tuple for a key of several columns. Without it, the chart is of all stores.
+            product: A product's id, likewise. Without it, the chart is of all products.
             future: The planned covariates, as in `predict`.
             **settings: Settings for this call alone, as in `predict`.
 
@@ -327,7 +341,7 @@ class Backtest(Generic[FrameT]):
 
 @shows_keywords(BacktestKeywords, defaults=True)
 def backtest(
-    sales: FrameT | ArrowTable | PathLike | None = None,
+    sales: FrameT | ArrowTable | ArrowStream | LazyFrame | PathLike | None = None,
     stores: TableLike | None = None,
     products: TableLike | None = None,
     *,
@@ -375,8 +389,7 @@ class _Frames:
 
     @classmethod
     def for_sales(cls, sales: object, on_spark: bool, runtime: Runtime) -> _Frames:
-        in_memory = isinstance(sales, pd.DataFrame | pa.Table)
-        return cls(runtime, as_spark=not in_memory and (on_spark or hasattr(sales, "sparkSession")))
+        return cls(runtime, as_spark=not is_in_memory(sales) and (on_spark or hasattr(sales, "sparkSession")))
 
     def of(self, rows: Rows) -> Any:
         if self.as_spark:
@@ -389,8 +402,9 @@ def _reading(settings: Settings, *frames: TableLike | None) -> Iterator[tuple[In
     """Give the input tables and a runtime for them. If the work fails, Spark's caches are freed."""
     check_extras(settings)
     given = input_tables(settings, *frames)
-    in_memory = isinstance(given.sales, pd.DataFrame | pa.Table)
-    runtime = Runtime(settings, session=None if in_memory else getattr(given.sales, "sparkSession", None))
+    runtime = Runtime(
+        settings, session=None if is_in_memory(given.sales) else getattr(given.sales, "sparkSession", None)
+    )
     if settings.output:
         runtime.scratch = ScratchTables(Destination(settings.output, runtime))
     try:

@@ -40,7 +40,7 @@ def accepted(annotation: object) -> str:
     if origin is Annotated:
         return accepted(parts[0])
     if origin in (Union, UnionType):
-        return " | ".join(map(accepted, parts))
+        return " | ".join(dict.fromkeys(" | ".join(map(accepted, parts)).split(" | ")))
     if origin is Literal:
         return f"Literal[{', '.join(map(repr, parts))}]".replace("'", '"')
     if origin is tuple:

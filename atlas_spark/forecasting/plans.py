@@ -43,7 +43,7 @@ def read_plan(source: Any, axes: Axes, settings: InputSettings, runtime: Runtime
         return None
     if not axes.covariates:
         raise SettingsError("--future plans covariates, and this model has none. Fit one with --covariates.")
-    keys = key_columns(settings)
+    store, product, time = keys = key_columns(settings)
     kinds = {
         c.column: InputColumn(c.column, "label" if c.level else "number", "--covariates", False)
         for c in axes.covariates
@@ -55,7 +55,7 @@ def read_plan(source: Any, axes: Axes, settings: InputSettings, runtime: Runtime
     if (plan.time_type == "period") == (axes.calendar.labelled == "dates"):
         example = axes.calendar.label(axes.calendar.periods)
         raise InputError(f'{plan.name}: give "{settings.time_col}" as the sales do, such as {example}.')
-    maker = SlabMaker(plan.parser, (settings.store_col, settings.product_col, settings.time_col), None, planned)
+    maker = SlabMaker(plan.parser, (store.name, product.name, time.name), None, planned)
     slabs, survey = scan(plan, maker, runtime)
     progress.warn(*plan.warnings, *survey.bad.settle(plan.name, settings.bad_rows))
     if not survey.rows:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,12 @@ from atlas_spark.errors import InputError
 from atlas_spark.packing.block_layout import Splits
 from atlas_spark.packing.grouping import regions_by_distance, with_pairs
 from atlas_spark.packing.inputs import DEFAULT_REGION, Inputs
+from atlas_spark.packing.similar_ids import similar_ids
 from atlas_spark.packing.survey import Survey, Tally
 from atlas_spark.panel import Axis
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading.bad_rows import quoted
+from atlas_spark.reading.joined_keys import split_ids
 from atlas_spark.reading.source import Table
 from atlas_spark.reading.values.labels import id_text
 from atlas_spark.settings.declaration import InputSettings
@@ -35,6 +38,7 @@ class Members:
     rows: IntArray  # (ids,) each id's number of rows in the sales
     table: Table | None
     key: str  # the id column of the table
+    parts: tuple[pa.Array, ...] | None = None  # as in `Axis`
 
     def label(self, column: str, in_sales: pd.DataFrame | None, source: str) -> pd.Series | None:
         """Return each id's value of a column, from its own table or else from the sales; None if neither has it."""
@@ -64,13 +68,16 @@ class Members:
     def axis(self, groups: pd.Series | None) -> Axis:
         """Build the panel axis, given each id's region or product group, if there are any."""
         codes, names = (np.full(len(self.ids), -1), []) if groups is None else pd.factorize(groups, sort=True)
-        return Axis(self.ids, self.texts, codes.astype(np.int32), tuple(names), self.attributes())
+        return Axis(self.ids, self.texts, codes.astype(np.int32), tuple(names), self.attributes(), parts=self.parts)
 
 
-def join_members(noun: str, sold: Tally, table: Table | None, key: str) -> tuple[Members, list[str]]:
+def join_members(
+    noun: str, sold: Tally, table: Table | None, key: str, parts: pa.Schema | None = None
+) -> tuple[Members, list[str]]:
     """Return the union of the ids in the sales and in their own table, and warnings about mismatches.
 
-    Ids join by their text, and keep the type that they have in the sales.
+    Ids join by their text, and keep the type that they have in the sales. `parts` are the columns of the sales
+    that make a key of several.
     """
     ids, texts, rows, warnings = _storable(sold.values), id_text(sold.values), sold.rows, []
     if table is not None:
@@ -80,13 +87,18 @@ def join_members(noun: str, sold: Tally, table: Table | None, key: str) -> tuple
             warnings.append(f"{table.name} lacks {some(unlisted, noun)} of the sales.")
         new = listed.filter(pc.invert(pc.is_in(listed, texts)))
         new_ids = _typed(new, ids.type)
+        for part in () if parts is None else _typed_parts(new, parts):
+            new_ids = pc.if_else(part.is_valid(), new_ids, None)
         if new_ids.null_count:
             odd = some(new.filter(new_ids.is_null()), noun)
             warnings.append(f"{table.name} lists {odd} whose id is not of the sales' type, and so is ignored.")
         ids = pa.concat_arrays([ids, new_ids.drop_null()])
         texts, rows = id_text(ids), np.pad(rows, (0, len(ids) - len(rows)))
     order = pc.sort_indices(texts)
-    return Members(noun, ids.take(order), texts.take(order), rows[order.to_numpy()], table, key), warnings
+    ids, texts = ids.take(order), texts.take(order)
+    columns = None if parts is None else _typed_parts(texts, parts)
+    warnings += similar_ids(noun, texts, (ids,) if columns is None else columns)
+    return Members(noun, ids, texts, rows[order.to_numpy()], table, key, columns), warnings
 
 
 def some(texts: pa.Array, noun: str) -> str:
@@ -118,13 +130,19 @@ def _storable(ids: pa.Array) -> pa.Array:
     return ids.cast(pa.string()) if pa.types.is_large_string(ids.type) else ids
 
 
+def _typed_parts(texts: pa.Array, parts: pa.Schema) -> tuple[pa.Array, ...]:
+    """Split joined ids into columns of the parts' types, giving null where a part is not of its type."""
+    return tuple(_typed(part, kind) for part, kind in zip(split_ids(texts, len(parts)), parts.types, strict=True))
+
+
 def _typed(texts: pa.Array, kind: pa.DataType) -> pa.Array:
     """Cast id texts to a type, giving null where a text would not survive the round trip unchanged."""
     if pa.types.is_integer(kind):
-        fits = pc.match_substring_regex(texts, r"^(0|-?[1-9][0-9]{0,17})$")
-        numbers, bounds = pc.if_else(fits, texts, None).cast(pa.int64()), np.iinfo(kind.to_pandas_dtype())
-        inside = pc.and_(pc.greater_equal(numbers, bounds.min), pc.less_equal(numbers, min(bounds.max, 2**63 - 1)))
-        return pc.if_else(inside, numbers, None).cast(kind)
+        fits, wide = pc.match_substring_regex(texts, r"^(0|-?[1-9][0-9]{0,18})$"), pa.decimal128(20)
+        numbers, bounds = pc.if_else(fits, texts, None).cast(wide), np.iinfo(kind.to_pandas_dtype())
+        least, most = (pa.scalar(Decimal(bound), wide) for bound in (bounds.min, bounds.max))
+        inside = pc.and_(pc.greater_equal(numbers, least), pc.less_equal(numbers, most))
+        return pc.if_else(inside, texts, None).cast(kind)
     try:
         ids = texts.cast(kind)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
@@ -145,8 +163,9 @@ class AxesAndSplits:
 
 def build_axes(inputs: Inputs, survey: Survey, settings: InputSettings, progress: ProgressLog) -> AxesAndSplits:
     """Build the store axis with its regions, the product axis with its groups, and the splits."""
-    stores, store_warnings = join_members("store", survey.stores, inputs.stores, settings.store_col)
-    products, product_warnings = join_members("product", survey.products, inputs.products, settings.product_col)
+    (store, product, _), parts = inputs.keys, inputs.sales.parts
+    stores, store_warnings = join_members("store", survey.stores, inputs.stores, store, parts(store))
+    products, product_warnings = join_members("product", survey.products, inputs.products, product, parts(product))
     progress.warn(*store_warnings, *product_warnings)
 
     def label(members: Members, column: str | None) -> pd.Series | None:

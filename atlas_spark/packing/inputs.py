@@ -1,6 +1,6 @@
 """Open the tables that the settings name, and note their key columns, which every output table repeats."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,9 +10,9 @@ from atlas_spark.arrays import IntArray
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
 from atlas_spark.packing.grouping import pair_columns
-from atlas_spark.panel import Calendar
-from atlas_spark.reading.columns import InputColumn
-from atlas_spark.reading.opening import open_table, read_table
+from atlas_spark.panel import Axes, Calendar
+from atlas_spark.reading.columns import InputColumn, listed, name_key
+from atlas_spark.reading.opening import open_table, read_table, with_joined_keys
 from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.source import Source, Table
 from atlas_spark.settings.declaration import InputSettings
@@ -20,6 +20,9 @@ from atlas_spark.settings.loading import flag
 from atlas_spark.tags import stored
 
 DEFAULT_REGION = "region"
+# The names that serve, in this order, where a setting is unset and the table lacks its default name.
+_ALIASES = {"product_col": ("unique_id",), "time_col": ("ds", "date", "day", "month"), "target_col": ("y",)}
+_DATE_FIELDS = {"day": {"month", "year"}, "month": {"year"}}  # a field of a date, and those that would complete it
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Inputs:
     store_covariances: Table | None
     product_covariances: Table | None
     labels: tuple[tuple[str, str], ...]  # (key column, label column) to look for in the sales
+    keys: tuple[str, str, str]  # the names of the store, product and time columns in the parsed rows
+    assumes_one_store: bool  # the sales lack the store column, and no setting says that they should
 
     @property
     def tables(self) -> list[Table]:
@@ -71,8 +76,13 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
     sought += [(product, label) for label in of_products if not (products and label.name in products.spelling)]
     sought = [(key, label) for key, label in sought if label.setting != "--split-col" or label.name not in in_tables]
     target = _column(settings, "target_col", "number")
-    columns = [store, product, time, target, *covariates, *(label for _, label in sought)]
+    has_stores = "store_col" in settings.model_fields_set or stores is not None or given.store_covariances is not None
+    columns = [replace(store, required=has_stores), product, time, target, *covariates, *(label for _, label in sought)]
     sales = open_table(given.sales, columns, read_options(settings, own=True), runtime.spark)
+    _check_time_alias(sales, time)
+    assumes_one_store = store.name not in sales.spelling
+    if assumes_one_store:
+        sales = with_joined_keys(sales, [replace(store, parts=())])
     inputs = Inputs(
         sales,
         stores,
@@ -80,6 +90,8 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
         read(given.store_covariances, pair_columns("--store-covariances")),
         read(given.product_covariances, pair_columns("--product-covariances")),
         tuple(dict.fromkeys((key.name, label.name) for key, label in sought if label.name in sales.spelling)),
+        (store.name, product.name, time.name),
+        assumes_one_store,
     )
     asks_for_regions = settings.region_col or settings.region_prefix
     for column in (*covariates, *of_stores, *of_products):
@@ -91,6 +103,7 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
 
 
 def key_columns(settings: InputSettings) -> tuple[InputColumn, InputColumn, InputColumn]:
+    """Return the store, product and time columns to ask a table for. Each is parsed into one column of its `name`."""
     return (
         _column(settings, "store_col", "id"),
         _column(settings, "product_col", "id"),
@@ -108,7 +121,36 @@ def read_options(settings: InputSettings, own: bool) -> ReadOptions:
 
 
 def _column(settings: InputSettings, setting: str, kind: Any) -> InputColumn:
-    return InputColumn(getattr(settings, setting), kind, flag(setting))
+    name = getattr(settings, setting)
+    if isinstance(name, tuple):
+        return InputColumn(",".join(name) or "store", kind, flag(setting), parts=name)
+    aliases = () if setting in settings.model_fields_set else _ALIASES.get(setting, ())
+    return InputColumn(name, kind, flag(setting), aliases=aliases)
+
+
+def _check_time_alias(sales: Source, time: InputColumn) -> None:
+    """Refuse a column of numbers that was found by the name day or month, if it may be only one field of a date."""
+    found = sales.spelling[time.name]
+    if time.aliases and sales.time_type == "period":
+        completing = _DATE_FIELDS.get(name_key(found), set())
+        if others := [header for header in sales.other_headers if name_key(header) in completing]:
+            raise InputError(
+                f'{sales.name} has no column "{time.name}", and "{found}" may be only a part of the date, beside '
+                f"{listed(others)}. Join them into one column, or name the column of periods with --time-col."
+            )
+
+
+def found_columns(inputs: Inputs, settings: InputSettings) -> dict[str, str | tuple[str, ...]]:
+    """Return the settings for the three keys and the target that name exactly the columns found in the sales."""
+    found: dict[str, str | tuple[str, ...]] = {}
+    for setting in ("store_col", "product_col", "time_col", "target_col"):
+        name = _column(settings, setting, "any").name
+        spelling, parts = inputs.sales.spelling[name], inputs.sales.parts(name)
+        if parts is not None:
+            found[setting] = tuple(parts.names)
+        else:  # another spelling of the same name is no change of a setting, and must not prevent a warm start
+            found[setting] = name if name_key(spelling) == name_key(name) else spelling
+    return found
 
 
 def _label_columns(settings: InputSettings) -> tuple[list[InputColumn], list[InputColumn]]:
@@ -138,6 +180,8 @@ class Keys:
     product: str
     time: str
     time_type: pa.DataType
+    store_parts: tuple[str, ...] | None = None  # the columns of a key of several; none if the sales name no store
+    product_parts: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, source: Source, asked: tuple[str, str, str]) -> "Keys":
@@ -150,7 +194,18 @@ class Keys:
         }[source.time_type]
         if pa.types.is_integer(time_type) and time_type.bit_width < 32:
             time_type = pa.int32()  # a narrow type may not hold the periods to come
-        return cls(store, product, time, time_type)
+        store_parts, product_parts = (None if (p := source.parts(n)) is None else tuple(p.names) for n in asked[:2])
+        return cls(store, product, time, time_type, store_parts, product_parts)
+
+    def names(self, noun: str) -> tuple[str, ...]:
+        """Return the names of the output columns that hold the key of a "store" or of a "product"."""
+        name, parts = (self.store, self.store_parts) if noun == "store" else (self.product, self.product_parts)
+        return (name,) if parts is None else parts
+
+    def columns(self, axes: Axes, noun: str, positions: IntArray) -> dict[str, pa.Array]:
+        """Return the key columns, by name, of the stores or products at some positions. A negative one gives null."""
+        axis, rows = axes.stores if noun == "store" else axes.products, pa.array(positions, mask=positions < 0)
+        return {name: values.take(rows) for name, values in zip(self.names(noun), axis.key_columns, strict=True)}
 
     def times(self, calendar: Calendar, periods: IntArray) -> pa.Array:
         """Return the labels of the periods as an output column, in the type of the input's time column."""

@@ -15,7 +15,8 @@ from atlas_spark.packing.axes import build_axes
 from atlas_spark.packing.block_layout import BLOCK_VALUES, BlockLayout, lay_out
 from atlas_spark.packing.description import describe, input_warnings
 from atlas_spark.packing.encoding import encode
-from atlas_spark.packing.inputs import Inputs, InputTables, Keys, open_inputs
+from atlas_spark.packing.inputs import Inputs, InputTables, Keys, found_columns, open_inputs
+from atlas_spark.packing.one_store import check_one_store
 from atlas_spark.packing.outliers import find_outliers
 from atlas_spark.packing.periods import even_times, infer_calendar, number_labels
 from atlas_spark.packing.slabs import RowFilter, Slab, SlabMaker, scan, ticks
@@ -40,6 +41,7 @@ class PackedSales:
     version: str
     understood: dict[str, str]
     on_spark: bool
+    columns: dict[str, str | tuple[str, ...]]  # the settings for the keys and the target, as they were found
 
 
 def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress: ProgressLog) -> PackedSales:
@@ -48,6 +50,8 @@ def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress
         inputs = open_inputs(given, settings, runtime)
         progress.warn(*inputs.sales.warnings, *(warning for table in inputs.tables for warning in table.warnings))
         scanned, survey, labelled = _surveyed(inputs, settings, runtime, progress)
+        if inputs.assumes_one_store:
+            check_one_store(inputs.sales, scanned, survey)
     with progress.stage("Pack"):
         times = even_times(ticks(survey.times.values), labelled)
         calendar, unfinished = infer_calendar(times, labelled, settings.freq)
@@ -72,11 +76,13 @@ def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress
     stats, periods = reduce(operator.add, (panel.stats for panel in panels.values())), calendar.locate(times)
     packed_rows = int(survey.times.rows[(periods >= 0) & (periods < calendar.periods)].sum())
     progress.warn(*input_warnings(axes, stats, survey, packed_rows))
-    source, asked = inputs.sales, (settings.store_col, settings.product_col, settings.time_col)
-    columns = ", ".join(source.spelling[name] for name in (*asked, settings.target_col))
+    source = inputs.sales
+    columns = ", ".join(source.spelling[name] or "no store" for name in (*inputs.keys, settings.target_col))
     understood = {**source.understood, "columns": columns, **describe(axes, stats, survey)}
-    keys = Keys.of(source, asked)
-    return PackedSales(keys, axes, layout, blocks, panels, stats, source.name, source.version, understood, on_spark)
+    keys, found = Keys.of(source, inputs.keys), found_columns(inputs, settings)
+    return PackedSales(
+        keys, axes, layout, blocks, panels, stats, source.name, source.version, understood, on_spark, found
+    )
 
 
 def _surveyed(
@@ -86,14 +92,14 @@ def _surveyed(
 
     It takes one pass over the rows, unless outliers are to be skipped.
     """
-    source, asked = inputs.sales, (settings.store_col, settings.product_col, settings.time_col)
+    source = inputs.sales
     covariates = tuple(name for name in settings.covariates if name in source.spelling)
     row_filter = RowFilter(last=_last_time(settings.as_of, source))
-    maker = SlabMaker(source.parser, asked, settings.target_col, covariates, inputs.labels, row_filter)
+    maker = SlabMaker(source.parser, inputs.keys, settings.target_col, covariates, inputs.labels, row_filter)
     while True:
         slabs, survey = scan(source, maker, runtime)
         progress.warn(*survey.bad.settle(source.name, settings.bad_rows))
-        _check_counts(survey, source, settings)
+        _check_counts(survey, source, inputs.keys)
         times = ticks(survey.times.values)
         labelled = number_labels(times, settings.freq) if source.time_type == "period" else "dates"
         outliers = find_outliers(survey, maker.row_filter, even_times(times, labelled))
@@ -115,13 +121,14 @@ def _last_time(as_of: datetime.date | int | None, source: Source) -> int | None:
     return as_of if isinstance(as_of, int) else int(np.datetime64(as_of, "D").astype(np.int64))
 
 
-def _check_counts(survey: Survey, source: Source, settings: InputSettings) -> None:
+def _check_counts(survey: Survey, source: Source, keys: tuple[str, str, str]) -> None:
     if not survey.rows:
         remedy = "Check --as-of." if survey.outside else "Check the table and --target-col."
         raise InputError(f"{source.name} has no rows with sales. {remedy}")
-    survey.stores.check(source.name, settings.store_col, "That is the limit: check --store-col.")
-    survey.products.check(source.name, settings.product_col, "That is the limit: check --product-col.")
-    survey.times.check(source.name, settings.time_col, "That is the limit: check --time-col.")
+    store, product, time = (source.spelling[name] for name in keys)
+    survey.stores.check(source.name, store, "That is the limit: check --store-col.")
+    survey.products.check(source.name, product, "That is the limit: check --product-col.")
+    survey.times.check(source.name, time, "That is the limit: check --time-col.")
 
 
 def _panels(axes: Axes, layout: BlockLayout, blocks: Blocks[Block]) -> dict[int, Panel]:

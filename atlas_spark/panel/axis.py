@@ -28,12 +28,18 @@ class Axis:
     Some may have no sales: those that only the store or product table lists.
     """
 
-    ids: pa.Array  # as the input has them
+    ids: pa.Array  # as the input has them; for a key of several columns, their joined text
     texts: pa.Array
     groups: IntArray  # (ids,) each id's region or product group, as a position in `group_names`, or -1
     group_names: tuple[str, ...]
     attributes: pa.Table  # a row for each id; float64 and text columns, null where unknown
     covariances: Covariances | None = None
+    parts: tuple[pa.Array, ...] | None = None  # the columns of a key of several; none if the sales name no store
+
+    @property
+    def key_columns(self) -> tuple[pa.Array, ...]:
+        """The columns that identify each store or product in the input, with their own types."""
+        return (self.ids,) if self.parts is None else self.parts
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -6,7 +6,7 @@ Spark, so the driver and the executors turn cells into values with the same code
 
 from atlas_spark.reading.bad_rows import BadRows
 from atlas_spark.reading.columns import InputColumn
-from atlas_spark.reading.opening import open_table, read_table
+from atlas_spark.reading.opening import is_in_memory, open_table, read_table
 from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.parser import Parser
 from atlas_spark.reading.source import Source, Table

@@ -4,12 +4,13 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from atlas_spark import limits
 from atlas_spark.errors import InputError
 from atlas_spark.reading.bad_rows import quoted
+from atlas_spark.settings.declaration import comma_parts
 
 _IGNORED = re.compile("[\\s_\\-\ufeff\u200b]+")
 _LISTED = 20
@@ -20,12 +21,30 @@ class InputColumn:
     """A column that the caller wants from a table, and the kind of values that it holds.
 
     `setting` is the flag that an error tells the user to change, such as "--store-col".
+
+    An id may be a key of several columns, which are parsed into one column of text called `name`. They are `parts`, or
+    else the names between the commas of `name`, unless the table has a column of that very name.
     """
 
     name: str
     kind: Literal["id", "time", "number", "label", "any"]
     setting: str
-    required: bool = True
+    required: bool = True  # whether the table must have the column
+    nullable: bool = False  # whether an id or a time may be blank in a row
+    parts: tuple[str, ...] | None = None  # with none at all, every row has the same id
+    aliases: tuple[str, ...] = ()  # the names to try in turn where the table lacks `name`
+
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        """The headers of the columns that the key may be made of. There are none for a plain column."""
+        if self.parts is not None:
+            return self.parts
+        names = comma_parts(self.name)
+        return names if self.kind == "id" and len(names) > 1 else ()
+
+    def part(self, number: int) -> "InputColumn":
+        """Return one column of the key, under a name that no trimmed header has."""
+        return replace(self, name=f" {number} of {self.name}", parts=None, aliases=())
 
 
 def name_key(name: str) -> str:
@@ -88,6 +107,7 @@ def header_score(cells: Sequence[str], columns: Sequence[InputColumn]) -> tuple[
     """
     keys = {name_key(cell) for cell in cells[: limits.MAX_COLUMNS]}
     filled = sum(bool(cell.strip()) for cell in cells)
-    named = sum(name_key(column.name) in keys for column in columns)
+    spellings = ((column.name, *column.part_names, *column.aliases) for column in columns)
+    named = sum(any(name_key(name) in keys for name in names) for names in spellings)
     # Once a row names every column, a longer one below it is no better a header.
     return named, 0 if named == len(columns) else filled

@@ -58,7 +58,13 @@ def excel_cells(file: File, request: Request, name: str) -> Cells:
     understood = {"format": "Excel", "sheet": sheet.title, "header row": str(sheet.header_at + 1)}
     warning = f"{name} has formula errors such as #DIV/0! in {errors:,} of its cells. They count as empty."
     return Cells(
-        table, layout.columns, layout.spelling, True, understood | layout.understood, (warning,) * bool(errors)
+        table,
+        layout.columns,
+        layout.spelling,
+        layout.other_headers,
+        True,
+        understood | layout.understood,
+        (warning,) * bool(errors),
     )
 
 

@@ -12,9 +12,9 @@ from atlas_spark.reading.layout import Layout, Request, cell_name
 from atlas_spark.reading.values.objects import object_column, plain_text
 
 
-def arrow_cells(table: pa.Table, request: Request, name: str) -> Cells:
+def arrow_cells(table: pa.Table, request: Request, name: str, form: str = "Arrow table") -> Cells:
     layout = schema_layout(table.schema, request, name)
-    return gather(layout, table.column, {"format": "Arrow table"})
+    return gather(layout, lambda at: _without_views(table.column(at)), {"format": form})
 
 
 def pandas_cells(frame: Any, request: Request, name: str) -> Cells:
@@ -43,13 +43,24 @@ def schema_layout(schema: pa.Schema, request: Request, name: str) -> Layout:
 def gather(layout: Layout, column: Callable[[int], Any], understood: dict[str, str]) -> Cells:
     """Collect the columns that a layout needs into `Cells`. `column` returns the column at a position."""
     raw = numbered(pa.table({cell_name(at): column(at) for at in layout.positions}))
-    return Cells(layout(raw), layout.columns, layout.spelling, False, understood | layout.understood)
+    return Cells(
+        layout(raw), layout.columns, layout.spelling, layout.other_headers, False, understood | layout.understood
+    )
 
 
 def _is_simple(kind: pa.DataType) -> bool:
     kind = plain_type(kind)
     tests = is_numeric, pa.types.is_string, pa.types.is_boolean, pa.types.is_date, pa.types.is_timestamp
     return any(test(kind) for test in tests)
+
+
+def _without_views(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Convert string views, as Polars exports its text, to plain strings. Few of Arrow's kernels take views."""
+    kind = column.type
+    if pa.types.is_dictionary(kind) and str(kind.value_type) == "string_view":
+        chunks = [chunk.dictionary.cast(pa.string()).take(chunk.indices) for chunk in column.chunks]
+        return pa.chunked_array(chunks, pa.string())
+    return column.cast(pa.string()) if str(kind) == "string_view" else column
 
 
 def _first_day(label: Any) -> Any:

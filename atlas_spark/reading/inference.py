@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from atlas_spark.errors import InputError
 from atlas_spark.reading.bad_rows import quoted
-from atlas_spark.reading.cells import flat, is_numeric, trues
+from atlas_spark.reading.cells import falses, flat, is_numeric, trues
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.parser import Converter, Field, Parser
@@ -16,7 +16,7 @@ from atlas_spark.reading.source import Source, TimeType
 from atlas_spark.reading.values.labels import WrittenLabels, label_doubts, label_format
 from atlas_spark.reading.values.numbers import Numbers, decimal_evidence, flags
 from atlas_spark.reading.values.time_formats import AmbiguousError, time_format
-from atlas_spark.reading.values.times import Periods, TypedDates, WrittenDates
+from atlas_spark.reading.values.times import Periods, TimeConverter, TimesOrBlanks, TypedDates, WrittenDates, is_blank
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Cells:
     table: pa.Table
     columns: tuple[InputColumn, ...]
     spelling: dict[str, str]
+    other_headers: tuple[str, ...]
     written: bool  # from a text file or a spreadsheet, where a cell's type says little
     understood: dict[str, str]
     warnings: tuple[str, ...] = ()
@@ -42,31 +43,35 @@ class InferredFormats:
     time_type: TimeType = "date"
     period_type: pa.DataType = field(default_factory=pa.int64)
     time_zone: str | None = None
+    other_headers: tuple[str, ...] = ()
 
     def source(self, name: str, version: str, rows: Any, parser: Parser) -> Source:
         """Build the `Source` of rows that have these formats."""
         spelling = {each.name: each.spelling for each in self.fields}
         inferred = self.time_type, self.understood, tuple(self.warnings), self.period_type, self.time_zone
-        return Source(name, version, rows, parser, spelling, *inferred)
+        return Source(name, version, rows, parser, spelling, *inferred, self.other_headers)
 
 
 def infer(cells: Cells, options: ReadOptions, source_name: str) -> InferredFormats:
     """Choose a converter for each column, from the column's kind and its cells."""
-    found = InferredFormats(understood=dict(cells.understood), warnings=list(cells.warnings))
+    found = InferredFormats(
+        understood=dict(cells.understood), warnings=list(cells.warnings), other_headers=cells.other_headers
+    )
     values = {column.name: flat(cells.table[column.name]) for column in cells.columns}
     marks = _DecimalMarks(cells, values, options.decimal)
+    times = _time_columns(cells, values, options.date_format, source_name, found)
     for column in cells.columns:
         own, spelling = values[column.name], cells.spelling[column.name]
         where = f"{source_name}, column {quoted(spelling)}"
         convert: Converter
         if column.kind == "time":
-            convert = _times(own, options.date_format, where, found)
+            convert = times[column.name]
         elif column.kind == "number" or (column.kind == "any" and marks.holds_numbers(column)):
             if pa.types.is_temporal(own.type):
                 raise InputError(f"{where} holds times, not numbers. Name another with {column.setting}.")
             convert = marks.numbers(column, where)
         else:
-            required = column.kind == "id"
+            required = column.kind == "id" and not column.nullable
             is_any = column.kind == "any"
             convert = WrittenLabels(required) if is_any else label_format(own, required, cells.written)
             found.warnings += [f"{where}: {doubt}" for doubt in label_doubts(own, required)]
@@ -77,7 +82,35 @@ def infer(cells: Cells, options: ReadOptions, source_name: str) -> InferredForma
     return found
 
 
-def _times(cells: pa.Array, given: str | None, where: str, found: InferredFormats) -> Converter:
+def _time_columns(
+    cells: Cells, values: dict[str, pa.Array], given: str | None, source_name: str, found: InferredFormats
+) -> dict[str, Converter]:
+    """Choose the converter of each time column. The first that holds any time gives the table its type of times."""
+    columns = [column for column in cells.columns if column.kind == "time"]
+    filled = [column for column in columns if not column.nullable or falses(is_blank(values[column.name]))]
+    written = [values[column.name] for column in filled if pa.types.is_string(values[column.name].type)]
+    chosen: dict[str, TimeConverter] = {}
+    for column in filled:
+        where = f"{source_name}, column {quoted(cells.spelling[column.name])}"
+        record = InferredFormats() if chosen else found
+        try:
+            chosen[column.name] = _times(values[column.name], given, where, record)
+        except AmbiguousError:
+            if len(written) < 2:
+                raise
+            chosen[column.name] = _times(pa.concat_arrays(written), given, where, record)  # another may show the day
+        if chosen[column.name].type != chosen[filled[0].name].type:
+            first = quoted(cells.spelling[filled[0].name])
+            raise InputError(f"{where} and column {first} mix dates with period numbers. Write both alike.")
+    # A column of blanks has no format of its own, and its cells may be of any type.
+    blank = Periods() if found.time_type == "period" else WrittenDates("%Y-%m-%d")
+    return {
+        column.name: TimesOrBlanks(chosen.get(column.name, blank)) if column.nullable else chosen[column.name]
+        for column in columns
+    }
+
+
+def _times(cells: pa.Array, given: str | None, where: str, found: InferredFormats) -> TimeConverter:
     read = time_format(cells, given, where)
     if read is None:
         example = next(value for value in pc.unique(cells).cast(pa.string()).to_pylist() if value)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -60,6 +60,13 @@ class Layout:
         return {column.name: own.get(column.name, column.name) for column in self.columns}
 
     @property
+    def other_headers(self) -> tuple[str, ...]:
+        """The headers of the columns that are neither ids, times nor required numbers."""
+        main = [column for column in self.columns if column.required or column.kind == "id"]
+        used = {self.position.get(column.name) for column in main} | set(self.melt.positions if self.melt else ())
+        return tuple(header for at, header in enumerate(self.headers) if header and at not in used)
+
+    @property
     def understood(self) -> dict[str, str]:
         return {"layout": f"wide, {len(self.melt.positions):,} period columns"} if self.melt else {}
 
@@ -103,31 +110,59 @@ class Request:
                 f"{source_name} has {len(headers):,} columns, and the limit is {limits.MAX_COLUMNS:,}. "
                 "Save it with one row for each period."
             )
-        found = {column.name: find_column(column, headers, source_name) for column in self.columns}
-        position = {name: at for name, at in found.items() if at is not None}
+        asked, position, lacking = self._locate(headers, source_name)
+        aliased = _by_alias(asked, position, headers, source_name)
+        free = [at for at, header in enumerate(headers) if header and at not in {*position.values(), *nested}]
+        # A wide table may have a column called "date" beside those of its periods.
+        stacked = {column.name for column in asked if column.kind in ("time", "number")} & aliased.keys()
+        melt = self._melt(position, headers, free, source_name) if len(stacked) < 2 else None
+        position |= {name: at for name, at in aliased.items() if not (melt and name in stacked)}
         for at in set(position.values()) & set(nested):
             raise InputError(
                 f"{source_name}: column {quoted(headers[at])} holds neither text, numbers nor dates. "
                 "Convert it, or name another."
             )
-        free = [at for at, header in enumerate(headers) if header and at not in {*position.values(), *nested}]
-        melt = self._melt(position, headers, free, source_name)
         present = {*position, *((melt.time.name, melt.value.name) if melt else ())}
-        missing = [column for column in self.columns if column.required and column.name not in present]
+        missing = lacking + [column for column in asked if column.required and column.name not in present]
         if missing or not present:
             raise missing_columns(missing or self.columns, headers, source_name)
-        columns = [column for column in self.columns if column.name in present]
+        columns = [column for column in asked if column.name in present]
         if self.other_columns:
             taken = {name_key(name) for name in present}
-            for at in sorted(set(free) - set(melt.positions if melt else ())):
+            for at in sorted(set(free) - set(position.values()) - set(melt.positions if melt else ())):
                 if name_key(headers[at]) not in taken and not _INDEX_COLUMN.fullmatch(headers[at]):
                     taken.add(name_key(headers[at]))
                     position[headers[at]] = at
                     columns.append(InputColumn(headers[at], "any", "", required=False))
         return Layout(tuple(columns), tuple(headers), position, melt)
 
+    def _locate(
+        self, headers: Sequence[str], source_name: str
+    ) -> tuple[list[InputColumn], dict[str, int], list[InputColumn]]:
+        """Return the columns with each key replaced by its parts, their positions, and the parts that are missing."""
+        asked, position, incomplete = [], {}, []
+        for column in self.columns:
+            at = find_column(column, headers, source_name) if column.parts is None else None
+            if at is not None:
+                position[column.name] = at
+            if at is not None or (column.parts is None and not column.part_names):
+                asked.append(column)
+                continue
+            parts = [replace(column, name=name, parts=None) for name in column.part_names]
+            places = [find_column(part, headers, source_name) for part in parts]
+            if None in places:
+                absent = [part for part, place in zip(parts, places, strict=True) if place is None]
+                incomplete.append((column, absent, set(places) - {None}))
+                continue
+            asked += [column.part(number) for number in range(len(parts))]
+            position |= {column.part(number).name: at for number, at in enumerate(places) if at is not None}
+        # Ignoring half of an optional key would apply a row to more than it names. That half may be a region, though.
+        used = set(position.values())
+        lacking = [part for key, absent, found in incomplete if key.required or found - used for part in absent]
+        return asked, position, lacking
+
     def _melt(self, position: dict[str, int], headers: Sequence[str], free: list[int], source_name: str) -> Melt | None:
-        times = [column for column in self.columns if column.kind == "time"]
+        times = [column for column in self.columns if column.kind == "time" and column.required and not column.nullable]
         values = [column for column in self.columns if column.kind == "number"]
         covariates = [column for column in self.columns if column.kind == "any"]
         values = values or (covariates if len(covariates) == 1 else [])
@@ -155,6 +190,20 @@ class Request:
             twice = next(item["values"] for item in periods.value_counts().to_pylist() if item["counts"] > 1)
             raise InputError(f"{source_name} has more than one column for {twice}. Keep one of them.")
         return Melt(times[0], values[0], tuple(positions), periods)
+
+
+def _by_alias(
+    columns: Sequence[InputColumn], position: dict[str, int], headers: Sequence[str], source_name: str
+) -> dict[str, int]:
+    """Return the positions of the columns that the table has only under an alias that nothing else asks for."""
+    aliased: dict[str, int] = {}
+    for column in columns:
+        for alias in () if column.name in position else column.aliases:
+            at = find_column(replace(column, name=alias), headers, source_name)
+            if at is not None and at not in position.values():
+                aliased[column.name] = at
+                break
+    return aliased
 
 
 def _shape(header: str) -> str:

@@ -6,6 +6,7 @@ import glob
 import os
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from atlas_spark.errors import InputError
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.files import SUFFIXES, files_version, local_files
 from atlas_spark.reading.frames import arrow_cells, pandas_cells
+from atlas_spark.reading.joined_keys import JoinedKey
 from atlas_spark.reading.layout import Request
 from atlas_spark.reading.on_driver import driver_source, file_cells
 from atlas_spark.reading.options import ReadOptions
@@ -37,13 +39,23 @@ def open_table(
     *,
     other_columns: bool = False,
 ) -> Source:
-    """Open a path, a catalog table's name, or a Spark, pandas or Arrow frame.
+    """Open a path, a catalog table's name, or a frame of Spark, pandas, Polars or anything with Arrow's streams.
 
     `spark` is called only if Spark is needed. With `other_columns`, the rest come along as kind "any".
     """
     # One column may serve twice, as when each store is its own region. The first use decides its kind.
     unique = {column.name: next(same for same in columns if same.name == column.name) for column in columns}
     request = Request(tuple(unique.values()), other_columns, options)
+    return with_joined_keys(_open(source, request, spark), request.columns)
+
+
+def is_in_memory(source: object) -> bool:
+    """Whether a table is a frame of this process, and neither a Spark frame nor the name of a table."""
+    return not isinstance(source, str | os.PathLike) and not _is_frame_of(source, "pyspark")
+
+
+def _open(source: Any, request: Request, spark: Callable[[], SparkSession]) -> Source:
+    options = request.options
     if isinstance(source, str | os.PathLike):
         return _open_named(os.fsdecode(source), request, spark)
     if isinstance(source, pa.Table | pa.RecordBatch):
@@ -55,10 +67,31 @@ def open_table(
         from atlas_spark.reading.spark.lake import open_frame
 
         return open_frame(source, request)
-    raise InputError(
+    refusal = InputError(
         f"A table cannot be read from a {type(source).__name__}. Pass a path, a catalog table's name, or a "
-        "Spark, pandas or Arrow frame."
+        "Spark, pandas, Polars or Arrow frame."
     )
+    if _is_frame_of(source, "polars"):  # its own export suits the PyArrow that is installed
+        table, form = source.lazy().collect().to_arrow(), "Polars frame"
+    elif hasattr(source, "__arrow_c_stream__"):
+        try:
+            table, form = pa.table(source), "Arrow stream"
+        except pa.ArrowInvalid as error:  # such as the stream of a single column
+            raise refusal from error
+    else:
+        raise refusal
+    return driver_source(arrow_cells(table, request, f"the {form}", form), options, f"the {form}", "")
+
+
+def with_joined_keys(source: Source, columns: Sequence[InputColumn]) -> Source:
+    """Have the parser join the parts of each key that the table holds in several columns, or in none."""
+    keys, spelling = list(source.parser.keys), dict(source.spelling)
+    for column in columns:
+        parts = tuple(column.part(number).name for number in range(len(column.part_names)))
+        if column.parts == () or (parts and parts[0] in spelling):
+            keys.append(JoinedKey(column.name, parts, column.nullable))
+            spelling[column.name] = ",".join([spelling.pop(part) for part in parts])
+    return replace(source, spelling=spelling, parser=replace(source.parser, keys=tuple(keys)))
 
 
 def read_table(
@@ -89,7 +122,9 @@ def read_table(
 def _is_frame_of(source: object, package: str) -> bool:
     """Whether `source` is a DataFrame of `package`, judged by class name so that no import is needed."""
     classes = type(source).__mro__
-    return any(each.__name__ == "DataFrame" and each.__module__.split(".")[0] == package for each in classes)
+    return any(
+        each.__name__ in ("DataFrame", "LazyFrame") and each.__module__.split(".")[0] == package for each in classes
+    )
 
 
 def _open_named(given: str, request: Request, spark: Callable[[], SparkSession]) -> Source:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from atlas_spark.reading.bad_rows import EXAMPLES, BadRow, BadRows
 from atlas_spark.reading.cells import BROKEN, FILE, PLACE, Converted, flat, trues
 from atlas_spark.reading.csv.splitting import LineSplitter
+from atlas_spark.reading.joined_keys import JoinedKey
 from atlas_spark.reading.layout import Layout
 
 
@@ -53,10 +54,13 @@ class Parser:
     splitter: LineSplitter | None = None
     layout: Layout | None = None
     place_word: str = "line"
+    keys: tuple[JoinedKey, ...] = ()  # each takes the place of the fields that are its parts
 
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema([(field.name, field.convert.type) for field in self.fields])
+        parts = {part for key in self.keys for part in key.parts}
+        plain = [(field.name, field.convert.type) for field in self.fields if field.name not in parts]
+        return pa.schema([*((key.name, pa.string()) for key in self.keys), *plain])
 
     def __call__(self, raw: pa.Table | pa.RecordBatch) -> Parsed:
         cells = pa.Table.from_batches([raw]) if isinstance(raw, pa.RecordBatch) else raw
@@ -65,16 +69,21 @@ class Parser:
             cells, fatal = self.splitter(cells)
         if self.layout:
             cells = self.layout(cells)
-        converted = [field.convert(flat(cells[field.name])) for field in self.fields]
-        table = pa.Table.from_arrays([values for values, _ in converted], schema=self.schema)
-        masks = [bad for _, bad in converted if bad is not None and trues(bad)]
+        converted = {field.name: field.convert(flat(cells[field.name])) for field in self.fields}
+        columns = {name: values for name, (values, _) in converted.items()}
+        for key in self.keys:
+            converted |= key.checked(converted)
+            columns[key.name] = key.ids(converted, cells.num_rows)
+        schema = self.schema
+        table = pa.Table.from_arrays([columns[name] for name in schema.names], schema=schema)
+        masks = [bad for _, bad in converted.values() if bad is not None and trues(bad)]
         if BROKEN in cells.column_names and cells[BROKEN].null_count < cells.num_rows:
             masks.append(flat(pc.is_valid(cells[BROKEN])))
         if not masks:
             return Parsed(table, BadRows(fatal=fatal))
         bad = reduce(pc.or_, masks)
         rows = pc.indices_nonzero(bad)[:EXAMPLES].to_pylist()
-        examples = tuple(self._example(cells, converted, row) for row in rows)
+        examples = tuple(self._example(cells, list(converted.values()), row) for row in rows)
         return Parsed(table.filter(pc.invert(bad)), BadRows(trues(bad), examples, fatal))
 
     def _example(self, cells: pa.Table, converted: list[Converted], row: int) -> BadRow:

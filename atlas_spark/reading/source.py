@@ -33,6 +33,15 @@ class Source:
     warnings: tuple[str, ...]
     period_type: pa.DataType = field(default_factory=pa.int64)
     time_zone: str | None = None  # for "timestamp": the zone whose midnight starts each day
+    other_headers: tuple[str, ...] = ()  # of the columns that are neither keys nor the target
+
+    def parts(self, name: str) -> pa.Schema | None:
+        """Return the headers and types of the columns that were joined into an id, or None for a plain column."""
+        fields = {each.name: each for each in self.parser.fields}
+        for key in self.parser.keys:
+            if key.name == name:
+                return pa.schema([(fields[part].spelling, fields[part].convert.type) for part in key.parts])
+        return None
 
 
 @dataclass(frozen=True)

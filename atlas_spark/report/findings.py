@@ -14,7 +14,7 @@ import pyarrow as pa
 from atlas_spark.errors import OutputError
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.panel import split_keys
-from atlas_spark.report.timelines import Timeline, axis_of, timelines
+from atlas_spark.report.timelines import Timeline, timelines
 from atlas_spark.sql import among
 from atlas_spark.storage.destination import Destination, rows_of, with_ids
 from atlas_spark.storage.runs import RUNS
@@ -88,7 +88,8 @@ def gather(destination: Destination, run_id: str | None = None) -> Findings:
     fitted: FittedModel = load_part(destination, run_id, "fitted")
     history = within_room(load_part(destination, run_id, "digest"), fitted)
     totals, forecasts = (rows_of(destination, name, run_id) for name in ("totals", "forecasts"))
-    counts = dict(totals.where("horizon = 1").groupBy("total_by").count().collect())
+    counts: dict[str, int] = dict(totals.where("horizon = 1").groupBy("total_by").count().collect())
+    counts.setdefault("store", 1)  # sales that name no store have no totals by store
     counts["pair"] = forecasts.count() // fitted.horizon
     shown = _timelines(destination, fitted, history, totals, forecasts)
     if not shown["chain"]:
@@ -107,11 +108,11 @@ def _timelines(
 
     only = partial(with_ids, destination.runtime)
     chosen = totals.where("total_by not in ('store', 'product')")
-    for level, column in (("store", keys.store), ("product", keys.product)):
-        ids = axis_of(axes, level).ids.take(history.members[level])
-        chosen = chosen.unionByName(only(totals, {column: ids}))
+    for level in ("store", "product"):
+        if ids := keys.columns(axes, level, history.members[level]):
+            chosen = chosen.unionByName(only(totals, ids))
     stores, products = split_keys(history.members["pair"])
-    pairs = only(forecasts, {keys.store: axes.stores.ids.take(stores), keys.product: axes.products.ids.take(products)})
+    pairs = only(forecasts, keys.columns(axes, "store", stores) | keys.columns(axes, "product", products))
     total_rows, pair_rows = (_collected(frame.drop(keys.time)) for frame in (chosen, pairs))
     return {
         level: timelines(fitted, history, level, pair_rows if level == "pair" else total_rows)

@@ -13,6 +13,7 @@ from atlas_spark.forecasting.block_forecast import Forecast
 from atlas_spark.forecasting.prediction import Prediction
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.panel import Axis, pair_keys
+from atlas_spark.reading.joined_keys import join_ids
 from atlas_spark.report.charts import time_axis, timeline_chart
 from atlas_spark.report.page import render
 from atlas_spark.report.timelines import Timeline, timelines
@@ -106,7 +107,10 @@ def summary_html(fitted: FittedModel, warnings: list[str]) -> str:
 
 
 def _position(axis: Axis, wanted: object, noun: str) -> int:
-    position = 0 if wanted is None else int(axis.locate(pa.array([str(wanted)]))[0])
+    text = pa.array([str(wanted)])
+    if axis.parts and isinstance(wanted, tuple | list) and wanted:
+        text = join_ids([pa.array([part]) for part in wanted])
+    position = 0 if wanted is None else int(axis.locate(text)[0])
     if position < 0:
         raise SettingsError(f'The model has no {noun} "{wanted}". One of its ids is {axis.texts[0]}.')
     return position

@@ -45,31 +45,32 @@ def select(runtime: Runtime, frame: DataFrame, table: str, fitted: FittedModel, 
     keys, axes = fitted.keys, fitted.axes
     if wanted.horizon and "horizon" in frame.columns:
         frame = frame.where(frame["horizon"] <= wanted.horizon)
-    for noun, group_noun, column, axis, ids, groups in (
-        ("store", "region", keys.store, axes.stores, wanted.stores, wanted.regions),
-        ("product", "product group", keys.product, axes.products, wanted.products, wanted.product_groups),
+    for noun, group_noun, axis, ids, groups in (
+        ("store", "region", axes.stores, wanted.stores, wanted.regions),
+        ("product", "product group", axes.products, wanted.products, wanted.product_groups),
     ):
         if not ids and not groups:
             continue
         numbers = _positions(groups, axis.group_names, group_noun)
-        chosen = _ids(axis, _positions(ids, axis.texts.to_pylist(), noun), numbers)
+        members = _in_groups(axis, _positions(ids, axis.texts.to_pylist(), noun), numbers)
+        chosen = keys.columns(axes, noun, members)
         if table == "rivals" and noun == "store":
-            first, second = (with_ids(runtime, frame, {side: chosen}) for side in ("first", "second"))
+            first, second = (with_ids(runtime, frame, {side: axis.ids.take(members)}) for side in ("first", "second"))
             frame = first.union(second).distinct()
-        elif column not in frame.columns:
+        elif not chosen or not set(chosen) <= set(frame.columns):
             raise SettingsError(f"The table {table} has no {noun}s. Leave out that choice, or change --table.")
         elif table == "totals" and not ids:  # a group's own total, beside those of its members
             own = among("group_name", [axis.group_names[number] for number in numbers])
             own += f" and {among('total_by', [group_noun.replace(' ', '_')])}"
-            frame = frame.where(own).union(with_ids(runtime, frame, {column: chosen}))
+            frame = frame.where(own).union(with_ids(runtime, frame, chosen))
         else:
-            frame = with_ids(runtime, frame, {column: chosen})
+            frame = with_ids(runtime, frame, chosen)
     return frame
 
 
 def in_order(frame: DataFrame, keys: Keys) -> Iterator[pa.Table]:
     """Yield the frame's rows in sorted order as Arrow tables, with one partition at a time on the driver."""
-    order = (*_LEADING, keys.store, keys.product, "origin", "horizon")
+    order = (*_LEADING, *keys.names("store"), *keys.names("product"), "origin", "horizon")
     frame = frame.orderBy(*(identifier(name) for name in order if name in frame.columns))
     plain = frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))  # mapInArrow trips on a dot in a name
     for row in plain.mapInArrow(_packed, "batch binary").toLocalIterator():
@@ -97,9 +98,9 @@ def _with_days(table: pa.Table, keys: Keys) -> pa.Table:
     return table
 
 
-def _ids(axis: Axis, positions: IntArray, groups: IntArray) -> pa.Array:
+def _in_groups(axis: Axis, positions: IntArray, groups: IntArray) -> IntArray:
     chosen = positions if len(positions) else np.arange(len(axis))
-    return axis.ids.take(chosen[np.isin(axis.groups[chosen], groups)] if len(groups) else chosen)
+    return chosen[np.isin(axis.groups[chosen], groups)] if len(groups) else chosen
 
 
 def _positions(entries: Sequence[str], known: Sequence[str], noun: str) -> IntArray:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.panel import TOTAL_LEVELS, Axes, Axis, find, pair_keys, split_keys
+from atlas_spark.reading.joined_keys import join_ids
 from atlas_spark.training.fitted import FittedModel
 
 NOUNS = {level: level.replace("_", " ") for level in (*TOTAL_LEVELS, "pair")} | {"chain": "total"}
@@ -69,17 +70,24 @@ def timelines(fitted: FittedModel, recent_history: RecentHistory, level: str, ro
 def _members(fitted: FittedModel, level: str, rows: pa.Table) -> IntArray:
     axes, keys = fitted.axes, fitted.keys
 
-    def positions(column: str, among: pa.Array) -> IntArray:
-        found: IntArray = pc.index_in(rows[column].cast(among.type), among).fill_null(len(among)).to_numpy()
+    def positions(values: pa.Array, among: pa.Array) -> IntArray:
+        found: IntArray = np.asarray(pc.index_in(values.cast(among.type), among).fill_null(len(among)))
         return found
+
+    def of_key(noun: str) -> IntArray:
+        axis, columns = axis_of(axes, noun), [rows[name].combine_chunks() for name in keys.names(noun)]
+        if axis.parts is None:
+            return positions(columns[0], axis.ids)
+        parts = [column.cast(part.type) for column, part in zip(columns, axis.parts, strict=True)]
+        return positions(join_ids(parts), axis.ids) if parts else np.zeros(rows.num_rows, np.int32)
 
     if level == "chain":
         return np.zeros(rows.num_rows, np.int32)
     if level == "pair":
-        return pair_keys(positions(keys.store, axes.stores.ids), positions(keys.product, axes.products.ids))
+        return pair_keys(of_key("store"), of_key("product"))
     if level in ("store", "product"):
-        return positions(getattr(keys, level), axis_of(axes, level).ids)
-    return positions("group_name", pa.array(axis_of(axes, level).group_names, pa.string()))
+        return of_key(level)
+    return positions(rows["group_name"], pa.array(axis_of(axes, level).group_names, pa.string()))
 
 
 def axis_of(axes: Axes, level: str) -> Axis:
@@ -91,6 +99,8 @@ def _names(axes: Axes, level: str, members: IntArray) -> list[str]:
         return ["All stores and products"]
     if level == "pair":
         stores, products = split_keys(members)
+        if not axes.stores.key_columns:
+            return _names(axes, "product", products)
         both = zip(_names(axes, "store", stores), _names(axes, "product", products), strict=True)
         return [f"{store} · {product}" for store, product in both]
     noun, axis = NOUNS[level], axis_of(axes, level)

@@ -9,11 +9,21 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from atlas_spark import limits
 
 
+def comma_parts(text: str) -> tuple[str, ...]:
+    """Return the items of a list that is written as "a,b"."""
+    return tuple(item.strip() for item in text.split(",") if item.strip())
+
+
 def _listed(value: object) -> object:
     """A list may be given as "a,b", or as its only item."""
     if isinstance(value, str):
-        return [item.strip() for item in value.split(",") if item.strip()]
+        return comma_parts(value)
     return [value] if isinstance(value, int | float) else value
+
+
+def _key(names: str | tuple[str, ...]) -> str | tuple[str, ...]:
+    """A list of one name is that name. "a,b" stays text, since only a table shows whether it is one column or two."""
+    return names[0] if isinstance(names, tuple) and len(names) == 1 else names
 
 
 def _mapping(value: object) -> object:
@@ -49,6 +59,7 @@ def _setting(default: Any, description: str, **bounds: Any) -> Any:
 Location = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
 Name = Annotated[str, Field(min_length=1)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(_listed), AfterValidator(lambda x: tuple(dict.fromkeys(x)))]
+KeyNames = Annotated[Name | tuple[Name, ...], AfterValidator(_key)]
 Levels = Annotated[
     tuple[Annotated[int, Field(ge=1, le=99)], ...],
     BeforeValidator(_listed),
@@ -91,10 +102,16 @@ class FileSettings(_Section):
 class InputSettings(FileSettings):
     """Columns and rows"""
 
-    store_col: Name = _setting("store", "The column of store ids.")
-    product_col: Name = _setting("product", "The column of product ids.")
-    time_col: Name = _setting("week", "The column of dates, timestamps or period numbers.")
-    target_col: Name = _setting("sales", "The column to forecast.")
+    store_col: KeyNames = _setting(
+        "store", "The column of store ids, or a list of columns. Unset, sales without it are of one store."
+    )
+    product_col: KeyNames = _setting(
+        "product", "The column of product ids, or a list of columns. Unset, unique_id serves too."
+    )
+    time_col: Name = _setting(
+        "week", "The column of dates, timestamps or period numbers. Unset, ds, date, day or month serves too."
+    )
+    target_col: Name = _setting("sales", "The column to forecast. Unset, y serves too.")
     covariates: Names = _setting(
         (), "Numeric or categorical columns that explain sales, from the sales, store or product table."
     )

@@ -55,14 +55,14 @@ class SaveKeywords(PredictKeywords, total=False):
 class LoadKeywords(SaveKeywords, total=False):
     future: str | PathLike[str] | None
     """Planned covariates by store, product and period. A cell not given takes its series' usual value."""
-    store_col: str
-    """The column of store ids. Default: store."""
-    product_col: str
-    """The column of product ids. Default: product."""
+    store_col: str | Sequence[str]
+    """The column of store ids, or a list of columns. Unset, sales without it are of one store. Default: store."""
+    product_col: str | Sequence[str]
+    """The column of product ids, or a list of columns. Unset, unique_id serves too. Default: product."""
     time_col: str
-    """The column of dates, timestamps or period numbers. Default: week."""
+    """The column of dates, timestamps or period numbers. Unset, ds, date, day or month serves too. Default: week."""
     target_col: str
-    """The column to forecast. Default: sales."""
+    """The column to forecast. Unset, y serves too. Default: sales."""
     covariates: Sequence[str] | str
     """Numeric or categorical columns that explain sales, from the sales, store or product table."""
     region_col: str | None

@@ -138,10 +138,15 @@ def _as_period(value: Any) -> Any:
 
 
 def _check_together(settings: Settings) -> None:
-    keys = {settings.store_col, settings.product_col, settings.time_col, settings.target_col}
-    if len({_plain(key) for key in keys}) < 4:
-        raise SettingsError("--store-col, --product-col, --time-col and --target-col must name four columns.")
-    if used := {_plain(name) for name in settings.covariates} & {_plain(key) for key in keys}:
+    if not settings.product_col:
+        raise SettingsError("--product-col cannot be an empty list. Name the column of product ids.")
+    keys = settings.store_col, settings.product_col, settings.time_col, settings.target_col
+    names = [_plain(name) for key in keys for name in ([key] if isinstance(key, str) else key)]
+    if len(set(names)) < len(names):
+        raise SettingsError(
+            "--store-col, --product-col, --time-col and --target-col must name four columns, or more, and none twice."
+        )
+    if used := {_plain(name) for name in settings.covariates} & {_plain(key) for key in keys if isinstance(key, str)}:
         raise SettingsError(f'"{min(used)}" is a key or the target, so it cannot be among --covariates.')
     if settings.region_km and (settings.region_col or settings.region_prefix):
         raise SettingsError("--region-km makes regions of its own. Leave out --region-col and --region-prefix.")

@@ -15,8 +15,9 @@ def check(settings: Settings, progress: ProgressLog) -> Outcome:
     # An output is not needed, but it gives scratch tables a place where Spark refuses to cache.
     runtime = open_context("check", settings, progress).runtime if settings.output else Runtime(settings)
     with closing(runtime):
-        packed = read_sales(Run("check", settings, progress), input_tables(settings), runtime)
+        run = Run("check", settings, progress)
+        packed = read_sales(run, input_tables(settings), runtime)
         facts = {"sales": packed.source, **packed.understood}
-        if plan := read_plan(settings.future, packed.axes, settings, runtime, progress):
+        if plan := read_plan(settings.future, packed.axes, run.settings, runtime, progress):
             facts["planned rows"] = f"{plan.rows:,}"
         return Outcome(facts)

@@ -35,7 +35,7 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
         run, runtime = context.run, context.runtime
         packed = read_sales(run, tables, runtime)
         check_size(request, packed.axes)
-        plan = read_plan(settings.future, packed.axes, settings, runtime, progress)
+        plan = read_plan(settings.future, packed.axes, run.settings, runtime, progress)
         with progress.stage("Open the output"):
             prepare(context, packed.keys, packed.axes)
             earlier = _earlier_model(context, packed) if settings.warm_start else None
@@ -45,8 +45,12 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
 
 
 def read_sales(run: Run, tables: InputTables, runtime: Runtime) -> PackedSales:
-    """Read and pack the sales into `run.packed`, and apply the guards on the input."""
+    """Read and pack the sales into `run.packed`, and apply the guards on the input.
+
+    From here on `run.settings` names the columns that were found, so that the model and its plans have those names.
+    """
     run.packed = packed = pack(tables, run.settings, runtime, run.progress)
+    run.settings = run.settings.model_copy(update=packed.columns)
     guard_input(packed.axes.calendar, packed.stats.period_input_rows, run.settings, run.progress)
     return packed
 

@@ -38,7 +38,7 @@ def delimited_cells(file: File, unpacked: Unpacked, request: Request, name: str)
         raw = raw.append_column(cell_name(at), pa.repeat(pa.scalar(value, pa.string()), raw.num_rows))
     understood = dialect.understood | layout.understood
     warnings = encoding_warnings(dialect, request.options, name)
-    return Cells(layout(raw), layout.columns, layout.spelling, True, understood, warnings, "line")
+    return Cells(layout(raw), layout.columns, layout.spelling, layout.other_headers, True, understood, warnings, "line")
 
 
 def ends_inside_a_row(text: str, splitter: LineSplitter) -> bool:

@@ -108,7 +108,15 @@ def _delimited(spark: SparkSession, files: Sequence[File], request: Request, nam
     warnings = encoding_warnings(dialect, request.options, name)
 
     def cells(sample: pa.Table) -> Cells:
-        return Cells(layout(splitter(sample)[0]), layout.columns, layout.spelling, True, understood, warnings)
+        return Cells(
+            layout(splitter(sample)[0]),
+            layout.columns,
+            layout.spelling,
+            layout.other_headers,
+            True,
+            understood,
+            warnings,
+        )
 
     found = infer_from_sample(rows, layout, cells, request.options, name)
     return found.source(name, "", rows, Parser(tuple(found.fields), splitter, layout))

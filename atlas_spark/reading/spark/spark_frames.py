@@ -44,7 +44,14 @@ def frame_source(frame: DataFrame, request: Request, name: str, form: str, versi
             rows, zone = _cut_to_days(rows, cell_name(at))
 
     def cells(sample: pa.Table) -> Cells:
-        return Cells(layout(sample), layout.columns, layout.spelling, False, {"format": form} | layout.understood)
+        return Cells(
+            layout(sample),
+            layout.columns,
+            layout.spelling,
+            layout.other_headers,
+            False,
+            {"format": form} | layout.understood,
+        )
 
     found = infer_from_sample(rows, layout, cells, request.options, name)
     if zone:
@@ -66,7 +73,8 @@ def infer_from_sample(
         return infer(sample, options, name)
     # The first rows of a sorted table may all be of 01/02/2020, or from before the first promotion.
     # Only then is a sample of the whole table worth its pass.
-    if not any(_is_blank(flat(sample.table[column.name])) for column in sample.columns if column.kind == "any"):
+    sparse = [column for column in sample.columns if column.kind == "any" or column.nullable]
+    if not any(_is_blank(flat(sample.table[column.name])) for column in sparse):
         with suppress(AmbiguousError):
             return infer(sample, options, name)
     return infer(cells(collect(rows.orderBy(sql.rand(0)).limit(size))), options, name)

@@ -8,7 +8,7 @@ from functools import lru_cache
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from atlas_spark.reading.cells import Converted, is_whole, through_distinct
+from atlas_spark.reading.cells import Converted, is_missing, is_whole, through_distinct
 from atlas_spark.reading.values.labels import id_text
 
 EXCEL = "excel"
@@ -95,6 +95,32 @@ class WrittenDates:
     def _read_days(self, text: pa.Array) -> Converted:
         days = [read_day(value, self.pattern) if value else None for value in text.to_pylist()]
         return _never_null(pa.array(days, pa.date32()))
+
+
+TimeConverter = Periods | TypedDates | WrittenDates
+
+
+@dataclass(frozen=True)
+class TimesOrBlanks:
+    """Reads times as `times` does, except that a blank cell is null and not bad."""
+
+    times: TimeConverter
+
+    @property
+    def type(self) -> pa.DataType:
+        return self.times.type
+
+    def problem(self, cell: str) -> str:
+        return self.times.problem(cell)
+
+    def __call__(self, cells: pa.Array) -> Converted:
+        values, bad = self.times(cells)
+        return Converted(values, None if bad is None else pc.and_not(bad, is_blank(cells)))
+
+
+def is_blank(cells: pa.Array) -> pa.Array:
+    """Return a mask of the cells that hold no time: nulls, and text that stands for a missing value."""
+    return is_missing(cells) if pa.types.is_string(cells.type) else cells.is_null(nan_is_null=True)
 
 
 def wall_clock(instants: pa.Array, zone: str) -> pa.Array:

@@ -9,7 +9,7 @@ from atlas_spark.arrays import FloatArray
 from atlas_spark.evaluation.scoring import SIMPLE_METHODS, Errors, Scored, error_columns
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel import Axes
-from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, origin, table, texts
+from atlas_spark.storage.tables.building import Column, ahead, intervals, key_output, origin, table, texts
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class BacktestTables:
         keys, axes = self.keys, self.axes
         rivals = zip(SIMPLE_METHODS, scored.forecasts[1:], strict=True)
         return table(
-            Column(keys.store, ids(axes.stores, scored.stores), "The store"),
-            Column(keys.product, ids(axes.products, scored.products), "The product"),
+            *key_output(keys, axes, "store", scored.stores, "The store"),
+            *key_output(keys, axes, "product", scored.products, "The product"),
             *ahead(keys, axes.calendar, scored.periods, scored.steps),
             Column("actual", scored.actual, "The sales that came"),
             Column("forecast", scored.forecasts[0], "The model's forecast, made at the origin"),

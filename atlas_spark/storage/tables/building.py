@@ -9,7 +9,7 @@ import pyarrow as pa
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import InputError
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel import Axis, Calendar
+from atlas_spark.panel import Axes, Axis, Calendar
 
 
 class Column(NamedTuple):
@@ -31,8 +31,16 @@ def table(*columns: Column) -> pa.Table:
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
 
+def key_output(keys: Keys, axes: Axes, noun: str, positions: IntArray, comment: str) -> list[Column]:
+    """Return the columns that name the "store" or the "product" at each position, with null for a negative one.
+
+    They are the input's own: one column, several, or none if the sales name no store.
+    """
+    return [Column(name, values, comment) for name, values in keys.columns(axes, noun, positions).items()]
+
+
 def ids(axis: Axis, positions: IntArray) -> pa.Array:
-    """Return the ids at the given positions on an axis, with null for a negative position."""
+    """Return the ids at the given positions on an axis as one column, with null for a negative position."""
     return axis.ids.take(pa.array(positions, mask=positions < 0))
 
 

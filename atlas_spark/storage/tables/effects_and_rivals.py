@@ -6,7 +6,7 @@ import pyarrow as pa
 from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.factorization.rivals import Rivals
 from atlas_spark.panel import Covariances
-from atlas_spark.storage.tables.building import Column, ids, origin, table, texts
+from atlas_spark.storage.tables.building import Column, ids, key_output, origin, table, texts
 from atlas_spark.training.fitted import FittedModel
 
 _NO_POSITIONS, _NO_VALUES = np.zeros(0, np.int32), np.zeros(0)
@@ -29,7 +29,7 @@ def _effects(fitted: FittedModel, split: int, effects: Effects) -> pa.Table:
     return table(
         Column("covariate", texts([effects.covariate], same), "The column, or column=level for a category"),
         Column("effect_kind", texts([effects.kind], same), "coefficient, own_elasticity or cross_elasticity"),
-        Column(fitted.keys.product, ids(fitted.axes.products, effects.products), "Null for the common effect"),
+        *key_output(fitted.keys, fitted.axes, "product", effects.products, "Null for the common effect"),
         Column("coefficient", effects.estimates, "Sales for each unit; for an elasticity, percent for each percent"),
         Column("standard_error", effects.standard_errors, "Allowing for the many rows of one series"),
         Column("p_value", effects.p_values, "Two-sided, against no effect"),

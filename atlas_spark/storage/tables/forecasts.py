@@ -10,7 +10,7 @@ from atlas_spark.forecasting.block_forecast import KINDS, Forecast, PlanUse
 from atlas_spark.forecasting.prediction import Prediction
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel import TOTAL_LEVELS, Axes
-from atlas_spark.storage.tables.building import Column, ahead, ids, intervals, table, texts
+from atlas_spark.storage.tables.building import Column, ahead, intervals, key_output, table, texts
 from atlas_spark.training.fitted import FittedModel
 
 
@@ -28,8 +28,8 @@ class ForecastTable:
         pairs, steps = np.indices(forecast.mean.shape, np.int32).reshape(2, -1)
         parts = [] if forecast.parts is None else zip(PARTS, forecast.parts, strict=True)
         return table(
-            Column(keys.store, ids(axes.stores, forecast.stores[pairs]), "The store"),
-            Column(keys.product, ids(axes.products, forecast.products[pairs]), "The product"),
+            *key_output(keys, axes, "store", forecast.stores[pairs], "The store"),
+            *key_output(keys, axes, "product", forecast.products[pairs], "The product"),
             *ahead(keys, axes.calendar, axes.calendar.periods, steps),
             Column("forecast", forecast.mean.ravel(), "Mean sales, given that the cell has a row"),
             *intervals(self.levels, forecast.ends),
@@ -52,15 +52,15 @@ def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
     for level in TOTAL_LEVELS:
         sums = prediction.overview.totals[level]
         names = {"region": axes.stores.group_names, "product_group": axes.products.group_names}.get(level)
-        if names == ():
+        if names == () or (level == "store" and not keys.names("store")):  # the only store is the chain
             continue
         present = np.flatnonzero(sums.pairs)
         rows, steps = np.indices((len(present), sums.expected.shape[1])).reshape(2, -1)
         of = {name: present[rows] if name == level else np.full(len(rows), -1) for name in TOTAL_LEVELS}
         columns = [
             Column("total_by", texts([level], np.zeros(len(rows), int)), f"One of {', '.join(TOTAL_LEVELS)}"),
-            Column(keys.store, ids(axes.stores, of["store"]), "The store, for a store's total"),
-            Column(keys.product, ids(axes.products, of["product"]), "The product, for a product's total"),
+            *key_output(keys, axes, "store", of["store"], "The store, for a store's total"),
+            *key_output(keys, axes, "product", of["product"], "The product, for a product's total"),
             Column("group_name", texts(names or (), present[rows]), "The region or product group; null for none"),
             *ahead(keys, axes.calendar, axes.calendar.periods, steps),
             Column("forecast", sums.expected[present].ravel(), "Expected sales: the sum of forecast times chance"),
