@@ -52,7 +52,7 @@ def _period_of(calendar: Calendar, as_of: datetime.date | int | None) -> int | N
         return int(calendar.locate(even_times(np.array([as_of]), calendar.labelled))[0])
     if calendar.labelled == "numbers":
         return None
-    return int(calendar.locate(np.array([as_of or datetime.date.today()], "datetime64[D]").astype(np.int64))[0])
+    return int(calendar.locate_days(np.array([as_of or datetime.date.today()], "datetime64[D]").astype(np.int64))[0])
 
 
 def _report(guard: str, problem: str, settings: GuardSettings, progress: ProgressLog) -> None:

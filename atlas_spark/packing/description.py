@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from atlas_spark.packing.fiscal import fiscal_facts
 from atlas_spark.packing.survey import Survey
 from atlas_spark.panel import Axes, PanelStatistics
 
@@ -14,6 +15,7 @@ def describe(axes: Axes, stats: PanelStatistics, survey: Survey) -> dict[str, st
     first, last = calendar.label(0), calendar.label(calendar.periods - 1)
     facts = {
         "calendar": f"{calendar.periods:,} {calendar.noun}s from {first} to {last}",
+        **fiscal_facts(calendar),
         "rows": f"{survey.rows:,}",
         "stores": f"{np.count_nonzero(stats.store_rows):,}",
         "products": f"{np.count_nonzero(stats.product_rows):,}",

@@ -15,10 +15,11 @@ from atlas_spark.packing.axes import build_axes
 from atlas_spark.packing.block_layout import BLOCK_VALUES, BlockLayout, lay_out
 from atlas_spark.packing.description import describe, input_warnings
 from atlas_spark.packing.encoding import encode
+from atlas_spark.packing.fiscal import fiscal_warnings, oriented
 from atlas_spark.packing.inputs import Inputs, InputTables, Keys, found_columns, open_inputs
 from atlas_spark.packing.one_store import check_one_store
 from atlas_spark.packing.outliers import find_outliers
-from atlas_spark.packing.periods import even_times, infer_calendar, number_labels
+from atlas_spark.packing.periods import even_times, infer_calendar, number_labels, spaced_times
 from atlas_spark.packing.slabs import RowFilter, Slab, SlabMaker, scan, ticks
 from atlas_spark.packing.survey import Survey
 from atlas_spark.panel import Axes, Block, Labels, Panel, PanelStatistics
@@ -55,7 +56,8 @@ def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress
     with progress.stage("Pack"):
         times = even_times(ticks(survey.times.values), labelled)
         calendar, unfinished = infer_calendar(times, labelled, settings.freq)
-        progress.warn(*unfinished)
+        calendar = oriented(calendar, inputs.sales.spelling[settings.time_col], survey.time_sales)
+        progress.warn(*unfinished, *fiscal_warnings(calendar))
         built = build_axes(inputs, survey, settings, progress)
         in_sales = {name: survey.levels.get(name) for name in settings.covariates if name in inputs.sales.spelling}
         covariates, fixed = encode(settings.covariates, in_sales, built.stores, built.products)
@@ -102,7 +104,7 @@ def _surveyed(
         _check_counts(survey, source, inputs.keys)
         times = ticks(survey.times.values)
         labelled = number_labels(times, settings.freq) if source.time_type == "period" else "dates"
-        outliers = find_outliers(survey, maker.row_filter, even_times(times, labelled))
+        outliers = find_outliers(survey, maker.row_filter, spaced_times(times, labelled))
         if outliers is None:
             return slabs, survey, labelled
         slabs.release()

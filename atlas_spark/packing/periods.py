@@ -9,6 +9,7 @@ import pandas as pd
 from atlas_spark import limits
 from atlas_spark.arrays import IntArray
 from atlas_spark.errors import InputError
+from atlas_spark.packing.fiscal import fiscal_periods, is_retail_numbering, retail_years
 from atlas_spark.panel import Calendar, Freq, Labels
 
 _EPOCH = datetime.date(1970, 1, 1)
@@ -25,11 +26,16 @@ def number_labels(numbers: IntArray, freq: Freq | None) -> Labels:
     years, parts = np.divmod(numbers, 100)
     if years.min() < 1900 or years.max() > 2200 or parts.min() < 1 or parts.max() > 53:
         return "numbers"
-    return "year_months" if parts.max() <= 12 and freq != "W" else "year_weeks"
+    if parts.max() <= 12 and freq != "W":
+        return "year_months"
+    return "retail_weeks" if is_retail_numbering(numbers) else "year_weeks"
 
 
 def even_times(times: IntArray, labelled: Labels) -> IntArray:
-    """Put times on an even scale: year-week and year-month numbers become days since 1970, and others stay."""
+    """Put times on the scale that `Calendar.locate` takes.
+
+    ISO year-week and year-month numbers become days since 1970, and others stay.
+    """
     if labelled not in ("year_weeks", "year_months"):
         return times
     try:
@@ -45,6 +51,11 @@ def even_times(times: IntArray, labelled: Labels) -> IntArray:
     return np.array([(day - _EPOCH).days for day in days], np.int64)
 
 
+def spaced_times(times: IntArray, labelled: Labels) -> IntArray:
+    """Put all of a table's distinct times on a scale on which their distances are true."""
+    return retail_years(times).week_starts(times) if labelled == "retail_weeks" else even_times(times, labelled)
+
+
 def infer_calendar(times: IntArray, labelled: Labels, freq: Freq | None) -> tuple[Calendar, list[str]]:
     """Return the calendar that covers the times, and a warning for each incomplete period that it leaves out.
 
@@ -54,6 +65,16 @@ def infer_calendar(times: IntArray, labelled: Labels, freq: Freq | None) -> tupl
     warnings: list[str] = []
     if labelled == "numbers":
         calendar = _stepped(Calendar(freq or "W", int(times[0]), _common_step(times), 0, labelled), times)
+    elif labelled in ("year_weeks", "retail_weeks") and freq and freq != "W":
+        raise InputError(
+            f"Weeks that are numbered cannot be made {_ADJECTIVES[freq]}. Leave out --freq, or give dates."
+        )
+    elif labelled == "retail_weeks":
+        years = retail_years(times)
+        days = years.week_starts(times)
+        calendar = _stepped(Calendar("W", int(days[0]), max(7, _common_step(days)), 0, labelled, fiscal=years), times)
+    elif labelled == "dates" and freq in (None, "M") and (fiscal := fiscal_periods(times)):
+        calendar = fiscal
     else:
         calendar = replace(_own_calendar(times, freq), labelled=labelled)
         if freq and freq != calendar.freq:

@@ -111,6 +111,7 @@ class SlabMaker:
             {(key, name): _labels(by_key[key], Coded.of(table[name])) for key, name in self.labels},
             np.bincount(sales.view(np.int64) >> 52 & 0x7FF, minlength=MAGNITUDES),
             _extremes(stores, products, times, sales),
+            pd.Series(np.bincount(times.codes, sales, len(times.values)), ticks(times.values), np.float64),
             total=float(sales.sum()),
             negative=int(np.count_nonzero(sales < 0)),
             empty=empty,

@@ -64,6 +64,7 @@ class Survey:
     labels: dict[tuple[str, str], pd.DataFrame]  # (key column, label column) -> distinct ids and labels
     magnitudes: IntArray  # (MAGNITUDES,) rows by the binary exponent of their sales
     extremes: dict[str, tuple[float, Row]]  # the earliest, the latest and the largest row, by a score to maximise
+    time_sales: pd.Series  # the total of each time, by its day since 1970 or its number
     total: float
     negative: int
     empty: int  # rows left out for an empty sales cell
@@ -86,6 +87,7 @@ class Survey:
             {name: few_labels(pd.concat([frame, other.labels[name]])) for name, frame in self.labels.items()},
             self.magnitudes + other.magnitudes,
             extremes,
+            self.time_sales.add(other.time_sales, fill_value=0),
             self.total + other.total,
             self.negative + other.negative,
             self.empty + other.empty,

@@ -42,4 +42,5 @@ def period_labels(calendar: Calendar, start: int, stop: int) -> list[str]:
     if calendar.labelled != "dates":
         return [str(label) for label in labels]
     days = pd.DatetimeIndex(labels)
-    return [f"{day:%b %Y}" if calendar.freq == "M" else f"{day.day} {day:%b %Y}" for day in days]
+    months = calendar.freq == "M" and not calendar.fiscal
+    return [f"{day:%b %Y}" if months else f"{day.day} {day:%b %Y}" for day in days]
