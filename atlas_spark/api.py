@@ -54,19 +54,20 @@ class ArrowTable(Protocol):
 
 
 class ArrowStream(Protocol):
-    """A table with Arrow's stream interface, such as a Polars frame or a DuckDB relation."""
+    """A table with Arrow's stream interface. A Spark frame is one too, so beside `FrameT` this would hide its type."""
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
-class LazyFrame(Protocol):
-    """A `polars.LazyFrame`."""
+class PolarsFrame(Protocol):
+    """A Polars frame, eager or lazy."""
 
-    def collect_schema(self) -> Any: ...
+    @property
+    def width(self) -> int: ...
 
 
 # A text is a path or the name of a catalog table.
-TableLike: TypeAlias = pd.DataFrame | SparkFrame | pa.Table | ArrowStream | LazyFrame | PathLike
+TableLike: TypeAlias = pd.DataFrame | SparkFrame | pa.Table | ArrowStream | PolarsFrame | PathLike
 
 
 class Atlas:
@@ -97,7 +98,7 @@ class Atlas:
 
     def fit(
         self,
-        sales: FrameT | ArrowTable | ArrowStream | LazyFrame | PathLike | None = None,
+        sales: FrameT | ArrowTable | PolarsFrame | PathLike | None = None,
         stores: TableLike | None = None,
         products: TableLike | None = None,
         *,
@@ -341,7 +342,7 @@ class Backtest(Generic[FrameT]):
 
 @shows_keywords(BacktestKeywords, defaults=True)
 def backtest(
-    sales: FrameT | ArrowTable | ArrowStream | LazyFrame | PathLike | None = None,
+    sales: FrameT | ArrowTable | PolarsFrame | PathLike | None = None,
     stores: TableLike | None = None,
     products: TableLike | None = None,
     *,
