@@ -104,6 +104,8 @@ class Atlas:
         *,
         store_covariances: TableLike | None = None,
         product_covariances: TableLike | None = None,
+        events: TableLike | None = None,
+        future: TableLike | None = None,
     ) -> AtlasModel[FrameT]:
         """Read the sales, validate on their earlier periods, and fit a model to all of them.
 
@@ -119,6 +121,8 @@ class Atlas:
             products: A row for each product, with its group and any attributes.
             store_covariances: Targets for the competition penalty, as `first`, `second` and `covariance`.
             product_covariances: The same for pairs of products.
+            events: Recurring events, one-offs and closures, as `name`, `start`, `end`, `kind` and where they apply.
+            future: A plan. Its past periods inform the fit, and `predict` uses it unless it is given another.
 
         Returns:
             The fitted model. Its forecasts are Spark frames if the sales were one, or were a path or a table that was
@@ -133,30 +137,29 @@ class Atlas:
             >>> model = Atlas(horizon=4).fit("sales.csv", stores="stores.csv")
         """
         run = Run("forecast", self._settings, ProgressLog())
-        with _reading(run.settings, sales, stores, products, store_covariances, product_covariances) as (
-            given,
-            runtime,
-        ):
+        tables = sales, stores, products, store_covariances, product_covariances, events, future
+        with _reading(run.settings, *tables) as (given, runtime):
             packed = forecast.read_sales(run, given, runtime)
             saved, unplanned = forecast.fit_and_forecast(run, runtime, ForecastRequest(run.settings.horizon))
         unplanned.forecasts.release()
         run.packed = replace(packed, blocks=LocalBlocks(()), panels={})  # `save` records it, and needs no rows
-        return AtlasModel(saved, run, _Frames.for_sales(given.sales, packed.on_spark, runtime))
+        frames = _Frames.for_sales(given.sales, packed.on_spark, runtime)
+        return AtlasModel(saved, run, frames, future if future is None else packed.plan or future)
 
 
 class AtlasModel(Generic[FrameT]):
     """A fitted model, from `Atlas.fit` or `AtlasModel.load`. It forecasts under any plan without a refit."""
 
-    def __init__(self, saved: SavedModel, run: Run, frames: _Frames) -> None:
-        self._saved, self._run, self._frames = saved, run, frames
+    def __init__(self, saved: SavedModel, run: Run, frames: _Frames, future: object = None) -> None:
+        self._saved, self._run, self._frames, self._future = saved, run, frames, future
 
     @shows_keywords(PredictKeywords)
     def predict(self, future: TableLike | None = None, **settings: Unpack[PredictKeywords]) -> FrameT:
         """Forecast each store and product for each period of the horizon.
 
         Args:
-            future: The planned covariates, by store, product and period. A cell that it leaves out takes its series'
-                usual values.
+            future: The planned covariates, by period and any of store, region, product and group. A value that it
+                leaves out is forecast from its series' history.
             **settings: Settings for this call alone, such as `pairs`, `explain` or a shorter `horizon`.
 
         Returns:
@@ -278,9 +281,15 @@ class AtlasModel(Generic[FrameT]):
     def effects(self) -> pd.DataFrame:
         """The `effects` table: each covariate's estimated effect on sales, with its standard error.
 
-        Under the default model they describe the history. Its forecasts use lifts that are fitted apart from them.
+        Under the default model, it is how far the model's own forecasts move when the plan changes.
         """
         return _to_pandas(effects_table(self._saved.fitted))
+
+    @property
+    def anomalies(self) -> FrameT:
+        """The `anomalies` table: each run of cells that the fit set aside, with what sold and what was expected."""
+        anomalies: FrameT = self._frames.of(forecast.anomaly_rows(self._saved))
+        return anomalies
 
     @property
     def rivals(self) -> pd.DataFrame:
@@ -321,8 +330,8 @@ class AtlasModel(Generic[FrameT]):
         return as_fitted(settings, self._saved.fitted)
 
     def _predict(self, future: TableLike | None, settings: Settings) -> Prediction:
-        future = settings.future if future is None else future
-        return predict_saved(self._saved, future, settings, self._frames.runtime, self._run.progress)
+        plan = next((each for each in (future, self._future, settings.future) if each is not None), None)
+        return predict_saved(self._saved, plan, settings, self._frames.runtime, self._run.progress)
 
 
 @dataclass(frozen=True)
@@ -348,6 +357,8 @@ def backtest(
     *,
     store_covariances: TableLike | None = None,
     product_covariances: TableLike | None = None,
+    events: TableLike | None = None,
+    future: TableLike | None = None,
     config: PathLike | None = None,
     **settings: Unpack[BacktestKeywords],
 ) -> Backtest[FrameT]:
@@ -361,6 +372,8 @@ def backtest(
         products: The product table.
         store_covariances: Targets for the competition penalty.
         product_covariances: The same for pairs of products.
+        events: Recurring events, one-offs and closures.
+        future: A price list or a promotion calendar of the past periods.
         config: A YAML file of settings, which the keywords override.
         **settings: The settings of `Atlas`. `windows` is the number of origins, which are one `horizon` apart.
 
@@ -374,7 +387,10 @@ def backtest(
         >>> backtest(sales, windows=2, horizon=4).metrics.query("scope == 'overall'")
     """
     made, progress = Atlas(config=config, **settings)._settings, ProgressLog()
-    with _reading(made, sales, stores, products, store_covariances, product_covariances) as (given, runtime):
+    with _reading(made, sales, stores, products, store_covariances, product_covariances, events, future) as (
+        given,
+        runtime,
+    ):
         packed = pack(given, made, runtime, progress)
         scores = score(packed, made, progress)
     predictions = _Frames.for_sales(given.sales, packed.on_spark, runtime).of(scores.predictions)

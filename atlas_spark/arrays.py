@@ -43,6 +43,18 @@ def periods_since(marked: BoolArray) -> IntArray:
     return periods.astype(np.int32)
 
 
+def kth_largest(values: FloatArray, k: int) -> FloatArray:
+    """The k-th largest of each row of (series, periods), as (series, 1). A shorter row gives its smallest."""
+    place = max(values.shape[1] - k, 0)
+    return np.partition(values, place, axis=1)[:, place, None]
+
+
+def without_spikes(sales: FloatArray, times: float) -> FloatArray:
+    """Cap each row of (series, periods) at a multiple of its third largest sale, if it has three."""
+    third = kth_largest(sales, 3)
+    return np.minimum(sales, np.where(third > 0, times * third, np.float32(np.inf)))
+
+
 def join_rows(parts: Sequence[Arrays]) -> Arrays:
     """Concatenate the parts' arrays, however deeply they are nested, as float32."""
     return cast(Arrays, _each_array(lambda arrays: np.concatenate(arrays, dtype=np.float32), parts))

@@ -19,14 +19,15 @@ from typing import Literal, TypedDict
 from atlas_spark.settings.declaration import Layer
 '''
 
-TABLES = {"sales", "stores", "products", "store_covariances", "product_covariances"}
-# Each class adds these settings to the class before it. A function's own parameters cannot be among its keywords.
+TABLES = {"sales", "stores", "products", "store_covariances", "product_covariances", "events"}
+# Each class adds these settings to its base. A function's own parameters cannot be among its keywords.
 CLASSES = {
-    "PredictKeywords": {"horizon", *ForecastSettings.model_fields, *FileSettings.model_fields},
-    "SaveKeywords": set(GuardSettings.model_fields),
-    "LoadKeywords": set(Settings.model_fields) - TABLES - {"output"},
-    "BacktestKeywords": {"output"},
-    "AtlasKeywords": TABLES,
+    "PredictKeywords": ("TypedDict", {"horizon", *ForecastSettings.model_fields, *FileSettings.model_fields}),
+    "SaveKeywords": ("PredictKeywords", set(GuardSettings.model_fields)),
+    "_FitKeywords": ("SaveKeywords", set(Settings.model_fields) - TABLES - {"output", "future"}),
+    "LoadKeywords": ("_FitKeywords", {"future"}),
+    "BacktestKeywords": ("_FitKeywords", {"output"}),
+    "AtlasKeywords": ("BacktestKeywords", {*TABLES, "future"}),
 }
 
 
@@ -51,15 +52,15 @@ def accepted(annotation: object) -> str:
 
 
 def module() -> str:
-    lines, base, taken = [HEAD], "TypedDict", set()
-    for name, settings in CLASSES.items():
+    lines, taken = [HEAD], {"TypedDict": set()}
+    for name, (base, settings) in CLASSES.items():
         lines.append(f"\nclass {name}({base}, total=False):")
         for setting, field in Settings.model_fields.items():
-            if setting in settings - taken:
+            if setting in settings - taken[base]:
                 default = default_text(setting)
                 text = textwrap.fill(f"{field.description} Default: {default}." if default else field.description, 108)
                 lines += [f"    {setting}: {accepted(field.annotation)}", textwrap.indent(f'"""{text}"""', "    ")]
-        base, taken = name, taken | settings
+        taken[name] = taken[base] | settings
     return "\n".join(lines) + "\n"
 
 

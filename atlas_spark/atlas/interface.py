@@ -8,11 +8,13 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.atlas.covariates.effects import Effects
+from atlas_spark.atlas.covariates.ranges import CovariateRanges
 from atlas_spark.atlas.factorization.descent import Coupling, Factorization, Objective, SweepSchedule, descend
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.rivals import Rivals, find_rivals
 from atlas_spark.atlas.factorization.search import Candidate
-from atlas_spark.panel import Block, Panel, Series
+from atlas_spark.engines.blocks import Blocks
+from atlas_spark.panel import Anomalies, Block, Panel, Series
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import ModelSettings
 from atlas_spark.tags import stored
@@ -28,6 +30,9 @@ class ForecastCells:
     products: IntArray  # (pairs,)
     rows: IntArray  # (pairs,) the pair's row in the block's state; -1 if it has no history
     covariates: FloatArray  # (covariates, pairs, horizon) float32, already bounded; NaN where there is no plan
+    on_shelf: FloatArray | None = (
+        None  # other covariates for a pair's neighbours to see, to tell own effects from cross
+    )
 
     @classmethod
     def of(cls, ahead: Series) -> "ForecastCells":
@@ -57,16 +62,29 @@ class HoldoutForecast:
 
 
 @dataclass(frozen=True)
+class PairStates:
+    """A block's series, and the model's state of them."""
+
+    stores: IntArray
+    products: IntArray
+    state: Any
+
+
+MeasureEffects = Callable[[Blocks[PairStates], CovariateRanges], tuple[Effects, ...]]
+
+
+@dataclass(frozen=True)
 class TrainedModel:
     """All that training gives: the model, a way to summarise history for it, and the results of validation."""
 
     model: Model
-    state_of: Callable[[Block], Any]  # what the model needs of a block's history, as a stored class or None
+    state_of: Callable[[Block], tuple[Any, Anomalies]]  # a block's state, a stored class or None; what was set aside
     sample: Series
     holdouts: tuple[HoldoutForecast, ...]  # intervals are calibrated on their errors
     hyperparameters: Objective  # a warm start gets them back
     candidates: tuple[Candidate, ...] = ()
     effects: tuple[Effects, ...] = ()
+    measure_effects: MeasureEffects | None = None  # for a model whose effects are read from its forecasts
 
 
 class Checkpoints(Protocol):
@@ -98,6 +116,7 @@ class TrainingContext:
     earlier_hyperparameters: Objective | None = None  # of a recent run with the same settings
     hyperparameters_age: int = 0  # periods since a search chose those
     wants_rivals: bool = True
+    wants_effects: bool = True
     wants_holdouts: bool = True  # for intervals
     fits: list[NamedFit] = field(default_factory=list)
     rivals: Rivals | None = None

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from atlas_spark.atlas.factorization.descent import Coupling, Objective, descend
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.search import Candidate, first_objective, search_hyperparameters
 from atlas_spark.atlas.interface import ForecastCells, HoldoutForecast, TrainedModel, TrainingContext
-from atlas_spark.atlas.paper_model import PaperModel, with_group_means
+from atlas_spark.atlas.paper_model import PaperModel, PaperState, with_group_means
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
-from atlas_spark.panel import Panel, Series, as_series, sample
+from atlas_spark.panel import Anomalies, Block, Calendar, Panel, Series, as_series, sample
 from atlas_spark.settings.declaration import ModelSettings
 
 _COUPLINGS = (0.01, 0.1, 1.0)
@@ -33,7 +34,8 @@ class HoldoutWindow:
 
     def forecast(self, model: PaperModel) -> HoldoutForecast:
         (block,) = self.history.blocks.collect()
-        estimate = model.forecast(model.state_of(block), ForecastCells.of(self.ahead), explain=False)
+        state = model.state_of(self.history.axes.calendar, block)
+        estimate = model.forecast(state, ForecastCells.of(self.ahead), explain=False)
         return HoldoutForecast(self.history.axes.calendar.periods, estimate.mean.astype(np.float32))
 
     def rmse(self, model: PaperModel) -> float:
@@ -67,14 +69,20 @@ def train_paper_model(panel: Panel, training: TrainingContext) -> TrainedModel:
     with _residualized(panel) as prepared:
         model = _fit(prepared, objective, start, settings, training.factorize)
     progress.warn(*model.forecaster.notes)
-    return TrainedModel(model, model.state_of, series, holdouts, objective, candidates, prepared.effects)
+    state_of = partial(_state, model, panel.axes.calendar)
+    return TrainedModel(model, state_of, series, holdouts, objective, candidates, prepared.effects)
+
+
+def _state(model: PaperModel, calendar: Calendar, block: Block) -> tuple[PaperState | None, Anomalies]:
+    """The paper's model sets nothing aside of its own accord."""
+    return model.state_of(calendar, block), Anomalies.join(())
 
 
 def _holdout_windows(local: Panel, series: Series, horizon: int, count: int) -> list[HoldoutWindow]:
     """Back-to-back windows at the end of the sample, the latest first. A short history gets shorter and fewer."""
     length, has_rows = max(1, min(horizon, series.periods // 4)), np.cumsum(local.stats.period_rows) > 0
     return [
-        HoldoutWindow(local.until(at), series.between(at, at + horizon).take(np.any(series.seen[:, :at], axis=1)))
+        HoldoutWindow(local.until(at), series.held_out(at, at + horizon).take(np.any(series.seen[:, :at], axis=1)))
         for at in range(series.periods - length, _FEWEST_PERIODS - 1, -length)[:count]
         if has_rows[at - 1]
     ]

@@ -3,12 +3,13 @@
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.atlas.covariates.outlook import forecast_covariate
 from atlas_spark.atlas.covariates.ranges import usual_values
 from atlas_spark.atlas.covariates.regression import Regression
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.interface import Estimate, ForecastCells
 from atlas_spark.atlas.temporal.forecaster import Forecaster
-from atlas_spark.panel import Block
+from atlas_spark.panel import Block, Calendar
 from atlas_spark.tags import stored
 
 
@@ -18,6 +19,7 @@ class PaperState:
 
     usual: FloatArray  # (covariates, series)
     peak: FloatArray  # (series,) the largest sale, which bounds the covariates' effect
+    expected: FloatArray | None = None  # (covariates, series, horizon) in the place of a plan; None means usual
 
 
 @stored("paper_model")
@@ -27,15 +29,17 @@ class PaperModel:
     forecaster: Forecaster
     regression: Regression | None
 
-    def state_of(self, block: Block) -> PaperState | None:
+    def state_of(self, calendar: Calendar, block: Block) -> PaperState | None:
         if self.regression is None:
             return None
         usual: list[FloatArray] = [np.zeros((len(self.regression.centring.mean), 0))]
-        peaks = [np.zeros(0, np.float32)]
+        peaks, horizon = [np.zeros(0, np.float32)], len(self.future_weeks)
+        expected = [np.zeros((len(usual[0]), 0, horizon), np.float32)]
         for series in block:
             usual.append(usual_values(series))
             peaks.append(np.abs(series.sales).max(axis=1))
-        return PaperState(np.concatenate(usual, axis=1), np.concatenate(peaks))
+            expected.append(np.stack([forecast_covariate(each, calendar, horizon)[0] for each in series.covariates]))
+        return PaperState(np.concatenate(usual, axis=1), np.concatenate(peaks), np.concatenate(expected, axis=1))
 
     def forecast(self, state: PaperState | None, cells: ForecastCells, explain: bool) -> Estimate:
         horizon = cells.covariates.shape[2]
@@ -45,7 +49,11 @@ class PaperModel:
             # Row -1, a pair without history, reads the appended entry.
             usual = np.pad(state.usual, [(0, 0), (0, 1)], constant_values=np.nan)[:, cells.rows]
             bound = np.maximum(np.append(state.peak, 0)[cells.rows, None], np.abs(base))
-            effect += np.clip(self.regression.effect(cells.covariates, usual, cells.products), -bound, bound)
+            covariates = cells.covariates
+            if state.expected is not None:
+                expected = np.pad(state.expected, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+                covariates = np.where(np.isnan(covariates), expected[:, cells.rows, :horizon], covariates)
+            effect += np.clip(self.regression.effect(covariates, usual, cells.products), -bound, bound)
         if not explain:
             return Estimate(base + effect)
         weeks = self.factors.weeks

@@ -43,7 +43,16 @@ COMMANDS = {
         {
             "to": {"required": True, "metavar": "FILE", "help": "The .csv or .xlsx file to write."},
             "table": {
-                "choices": ("forecasts", "totals", "scenarios", "effects", "rivals", "metrics", "backtests"),
+                "choices": (
+                    "forecasts",
+                    "totals",
+                    "scenarios",
+                    "effects",
+                    "rivals",
+                    "anomalies",
+                    "metrics",
+                    "backtests",
+                ),
                 "help": "Default: forecasts, or scenarios if --scenario is given.",
             },
             **{

@@ -22,7 +22,7 @@ from atlas_spark.ensemble.components.decomposition import Components, EnsembleCo
 from atlas_spark.ensemble.components.lifts import LiftParameters, lift_exposure
 from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization
 from atlas_spark.ensemble.components.sizes import Sizes
-from atlas_spark.ensemble.series_state import PairProfile
+from atlas_spark.ensemble.series_state import CovariateOutlook, PairProfile
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
 from atlas_spark.linear import apply
@@ -131,6 +131,7 @@ class ColdStart:
     lifts: LiftParameters  # of the products
     recent_index: FloatArray  # (products,) recent sales, over those that sizes and affinities would give
     season: FloatArray  # (products, horizon) the seasonal index of the periods ahead
+    on_sale: FloatArray  # (products, horizon) as in `PairProfile`
     smoother: FloatArray  # (products, periods) the weights that turn the factorization's fit into a level
     factor_share: float = tuning.FACTOR_SHARE
     factor_cap: float = tuning.FACTOR_CAP
@@ -149,7 +150,8 @@ class ColdStart:
         lifts, zeros = take_rows(self.lifts, products), np.zeros(len(stores), np.float32)
         planned = ratio(np.nansum(plan, axis=2), np.sum(~np.isnan(plan), axis=2), np.nan)
         np.copyto(lifts.usual, planned.T, where=np.isnan(lifts.usual))
-        return PairProfile(level, self.season[products], lifts, shelf_weights=zeros, returns=zeros)
+        outlook = CovariateOutlook.usual(len(stores), len(plan), self.season.shape[1])
+        return PairProfile(level, self.season[products], lifts, zeros, zeros, self.on_sale[products], outlook)
 
 
 def fit_cold_start(lifted: LiftedPanel, components: Components, config: EnsembleConfig) -> ColdStart:
@@ -158,7 +160,9 @@ def fit_cold_start(lifted: LiftedPanel, components: Components, config: Ensemble
     recent_index = ratio(sales + tuning.RECENT_PRIOR_SALES, expected + tuning.RECENT_PRIOR_SALES)
     chunks = np.array_split(np.arange(count), count // TILE_SERIES + 1)
     season, smoother = map(np.concatenate, zip(*(_season_and_smoother(components, c) for c in chunks), strict=True))
-    return ColdStart(components.factorization, affinities, components.lifts.products, recent_index, season, smoother)
+    on_sale = np.concatenate([components.cleaner.products_on_sale(chunk) for chunk in chunks])
+    lifts = components.lifts.products
+    return ColdStart(components.factorization, affinities, lifts, recent_index, season, on_sale, smoother)
 
 
 def _season_and_smoother(components: Components, products: IntArray) -> tuple[FloatArray, FloatArray]:

@@ -73,10 +73,10 @@ def cross_validate(
         with lifted_panel(history, config) as lifted:
             components = fit_components(lifted, config, factorize)
         ensemble = Ensemble.unweighted(components, history)
-        state = series_state(components, ensemble.members, history.blocks.collect()[0])
+        state, _ = series_state(components, ensemble.members, history.blocks.collect()[0], with_anomalies=False)
         assert state is not None
         known = np.flatnonzero(series.seen[:, :origin].any(axis=1))
-        ahead = series.between(origin, origin + config.settings.horizon).take(known)
+        ahead = series.held_out(origin, origin + config.settings.horizon).take(known)
         cells, sales = ForecastCells.of(ahead), np.maximum(ahead.sales, 0) / np.float32(config.unit)
         draws = np.random.default_rng([config.settings.seed, origin]).random(sales.shape)
         drawn = ahead.seen & (draws < chances[known, None])

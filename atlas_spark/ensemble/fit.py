@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-from atlas_spark.arrays import FloatArray
-from atlas_spark.atlas.covariates.regression import regress
+from atlas_spark.arrays import FloatArray, without_spikes
 from atlas_spark.atlas.factorization.descent import Objective, descend
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.interface import TrainedModel, TrainingContext
@@ -14,11 +13,12 @@ from atlas_spark.ensemble import hyperparameters, tuning
 from atlas_spark.ensemble.cold_start import fit_cold_start
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel
 from atlas_spark.ensemble.cross_validation import cross_validate, fold_origins
-from atlas_spark.ensemble.elasticities import elasticities
 from atlas_spark.ensemble.model import Ensemble
+from atlas_spark.ensemble.plan_effects import effect_measurer
 from atlas_spark.ensemble.series_state import series_state
 from atlas_spark.ensemble.stacking import stack
 from atlas_spark.panel import Panel, as_series, sample
+from atlas_spark.reading.columns import listed
 
 
 def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
@@ -26,7 +26,9 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
     with progress.stage("Validate"):
         local = sample(panel, settings.seed, tuning.SAMPLE_CELLS)
         series = as_series(local)
-        config = EnsembleConfig.of(settings, panel.axes, series)
+        # One mistyped quantity among the validation's targets must not decide the weights or the intervals.
+        series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
+        config = EnsembleConfig.of(settings, panel, series)
         objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, config, progress)
         grid, factorizer, folds = config.grid(panel), _Factorizer(objective, training, config.extends_factors), []
         origins = fold_origins(grid, series)
@@ -39,15 +41,21 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
             components = fit_components(lifted, config, factorizer.final)
             cold_start = fit_cold_start(lifted, components, config)
         unweighted = Ensemble.unweighted(components, local)
-        effects = regress(panel)[1] if panel.axes.covariates else ()
-        effects += elasticities(panel, components.lifts, settings.price_col)
+    unused = [each.name for column, each in enumerate(panel.axes.covariates) if column not in config.promotions.columns]
+    if unused and config.uses("promotions"):
+        progress.warn(
+            f"No series has had two values of {listed(unused)}, so no effect can be learnt, and a plan for it changes "
+            "nothing. Add history in which it varies, or leave it out."
+        )
     if not folds:
         progress.warn("The history is too short to validate on, so plain settings were used.")
     elif not grid.reaches_a_year and grid.calendar.freq != "D":
         progress.warn("The history is shorter than a year, so the forecast has no yearly season.")
     model = replace(unweighted, weights=stacked.weights, corrector=stacked.corrector, cold_start=cold_start)
     state_of = partial(series_state, components, model.members)
-    return TrainedModel(model, state_of, series, stacked.holdouts, objective, candidates, effects)
+    wants_effects = training.wants_effects and panel.axes.covariates
+    measure = effect_measurer(panel, components.lifts, model, settings.price_col) if wants_effects else None
+    return TrainedModel(model, state_of, series, stacked.holdouts, objective, candidates, measure_effects=measure)
 
 
 @dataclass

@@ -16,6 +16,7 @@ from atlas_spark.arrays import IntArray
 from atlas_spark.ensemble import tuning
 
 _DAYS_A_YEAR = 365.25
+_END_OF_RAMADAN = re.compile("Fitr|End of Ramadan|Raya Puasa", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Holiday:
 
 
 def holidays_around(days: IntArray, country: str | None) -> tuple[Holiday, ...]:
-    """The holidays of the years around these days, the lesser ones first. Without a country, Easter and Christmas."""
+    """The holidays of the years around these days, the lesser ones first. Some hold without a country."""
     first, last = (int(day / _DAYS_A_YEAR) + 1970 for day in (days[0], days[-1]))
     return _holidays(country, max(first - 1, 1), min(last + 1, 9999))
 
@@ -56,10 +57,13 @@ def _holidays(country: str | None, first_year: int, last_year: int) -> tuple[Hol
     years = range(first_year, last_year + 1)
     easters = Holiday(_numbered([easter(year) for year in years]), *tuning.AROUND_MOVING, moves=True)
     christmases = Holiday(_numbered([f"{year:04d}-12-25" for year in years]), *tuning.AROUND_CHRISTMAS)
+    # The Friday after the fourth Thursday of November is no public holiday, and shops keep it in most countries.
+    fridays = np.busday_offset([f"{year:04d}-11" for year in years], 3, "forward", "Thu").astype("datetime64[D]") + 1
+    black_fridays = Holiday(_numbered(fridays), *tuning.AROUND_BLACK_FRIDAY)
     if country is None:
-        return easters, christmases
+        return black_fridays, easters, christmases
     named = _public_holidays(country, years)
-    found = [_holiday(days) for days in named.values()]
+    found = [black_fridays, *(_holiday(name, days) for name, days in named.items())]
     if any(np.isin(christmases.days, holiday.days).any() for holiday in found):
         # Easter moves trade even where it is no public holiday. Where it is one, it may be the Orthodox.
         has_easter = any(re.search("Easter|Good Friday", name) for name in named)
@@ -80,7 +84,9 @@ def _public_holidays(country: str, years: range) -> dict[str, IntArray]:
     return {name: days[np.diff(days, prepend=days[0] - gap - 1) > gap] for name, days in numbered.items()}
 
 
-def _holiday(days: IntArray) -> Holiday:
+def _holiday(name: str, days: IntArray) -> Holiday:
+    if _END_OF_RAMADAN.search(name):
+        return Holiday(days, *tuning.AROUND_END_OF_RAMADAN, moves=True)
     moves = bool(np.any(np.abs((np.diff(days) + 180) % _DAYS_A_YEAR - 180) > tuning.MOVING_HOLIDAY_DAYS))
     return Holiday(days, *(tuning.AROUND_MOVING if moves else tuning.AROUND_OTHERS), moves)
 

@@ -35,7 +35,7 @@ class Ensemble:
     def unweighted(cls, components: Components, sample: Panel) -> "Ensemble":
         """Fit the listed members at one origin. Their weights are still to be learnt."""
         lifts, members = components.lifts, tuple(member.fit(components, sample) for member in MEMBERS)
-        ahead = CalendarDesign(lifts.calendar.terms[lifts.grid.periods :])
+        ahead = lifts.calendar.after(lifts.grid.periods)
         return cls(lifts.unit, lifts.promotions, ahead, members, weights={})
 
     def forecast(self, state: SeriesState | None, cells: ForecastCells, explain: bool) -> Estimate:
@@ -64,26 +64,33 @@ class Ensemble:
             assert self.cold_start is not None
             parts.append(self.cold_start.profile(cells.stores[rows], cells.products[rows], plan[:, rows]))
         profiles = take_rows(join_rows(parts), np.argsort(np.concatenate([old, new])))
-        centred = design.centred(plan, profiles.lifts.usual.T[:, :, None])
-        shelves = Shelves.of(design, cells.stores, cells.products, profiles.shelf_weights, [centred])
+        expected, usual = profiles.outlook.expected.transpose(1, 0, 2)[:, :, :horizon], profiles.lifts.usual.T
+        unplanned, seen_by_others = np.isnan(plan), cells.covariates if cells.on_shelf is None else cells.on_shelf
+        centred, on_shelf = (
+            design.centred(np.where(np.isnan(values), expected, values), usual[:, :, None])
+            for values in (plan, design.standardised(seen_by_others))
+        )
+        shelves = Shelves.of(design, cells.stores, cells.products, profiles.shelf_weights, [on_shelf])
         for rows in (chunk for pairs in (old, new) for chunk in _chunks(pairs, max(1, _CHUNK_CELLS // horizon))):
             profile = take_rows(profiles, rows)
-            terms = shelves.terms(rows, centred[:, rows], profile.lifts.latest.T)
+            terms = shelves.terms(rows, centred[:, rows], profile.lifts.latest.T, on_shelf[:, rows])
             named = dict(zip(design.terms, terms.transpose(1, 0, 2), strict=True))
             promotion = design.lift(design.linear_predictor(terms, profile.lifts.promotion))
+            promotion *= np.exp(np.einsum("cst,sc->st", unplanned[:, rows], profile.outlook.uplift))
             effects = promotion, self.calendar.lift(profile.lifts.calendar, horizon), profile.season[:, :horizon]
-            yield rows, profile, FutureEffects(cells.stores[rows], cells.products[rows], named, *effects)
+            pairs = cells.stores[rows], cells.products[rows]
+            yield rows, profile, FutureEffects(*pairs, named, *effects, profile.on_sale[:, :horizon])
 
     def member_forecasts(self, state: SeriesState, future: FutureEffects) -> ByMember:
         """Each member's (series, horizon) forecast."""
-        return {member.name: member.forecast(state.members[member.name], future) for member in self.members}
+        return {each.name: each.forecast(state.members[each.name], future) * future.on_sale for each in self.members}
 
     def _blend(
         self, state: SeriesState | None, profile: PairProfile, future: FutureEffects
     ) -> tuple[FloatArray, ByMember]:
         """The weighted sum of the members, and their forecasts. Pairs without history have only one level."""
         if state is None:
-            return profile.level[:, None] * future.total, {}
+            return profile.level[:, None] * future.total * future.on_sale, {}
         forecasts = self.member_forecasts(state, future)
         return combine(forecasts, self.weights, slice(future.season.shape[1])), forecasts
 
@@ -95,7 +102,7 @@ class Ensemble:
             # A series that has only ever had zeros gives no reason to expect more.
             chosen = np.broadcast_to(state.profile.level[:, None] > 0, blend.shape)
             predicted = self.corrector.correction(CellFeatures.of(state, future, forecasts, chosen), blend[chosen])
-            reach = (state.reach[:, None] * future.total)[chosen]
+            reach = (state.reach[:, None] * future.total * future.on_sale)[chosen]
             corrections[chosen] = self.corrector.share * np.clip(predicted, -reach, reach)
         return corrections
 
@@ -104,7 +111,7 @@ class Ensemble:
     ) -> dict[str, FloatArray]:
         """Explain a forecast: the long-run level, what the season and the trend add, and what the plan adds."""
         unplanned, forecasts = self._blend(state, profile, future.without_plan())
-        season = profile.level[:, None] * (future.calendar * future.season - 1)
+        season = profile.level[:, None] * (future.calendar * future.season * future.on_sale - 1)
         for member in self.members:
             if member.variant_of and member.name in forecasts.keys() & self.weights.keys():
                 weights = self.weights[member.name][: blend.shape[1]]

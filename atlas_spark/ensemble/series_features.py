@@ -1,15 +1,23 @@
 """Features of each series' history, free of units. They tell the corrector which level to believe."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from atlas_spark.arrays import FloatArray, periods_since, ratio
 from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.series_history import SeriesHistory
+from atlas_spark.panel import Series
 
 
-def series_features(history: SeriesHistory) -> dict[str, FloatArray]:
-    """Each feature by name, as (series,). Counts are capped, or they would only tell the length of the history."""
-    series, scale, grid, seasons = history.series, history.scale, history.components.grid, history.components.seasons
+def series_features(history: SeriesHistory, raw: Series) -> dict[str, FloatArray]:
+    """Each feature by name, as (series,). Counts are capped, or they would only tell the length of the history.
+
+    `raw` is the series before cleaning, whose rows and zeros tell how often it has been out of stock.
+    """
+    scale, grid, seasons = history.scale, history.components.grid, history.components.seasons
+    series = replace(history.series, seen=history.series.seen | (raw.seen & (raw.sales == 0)))
     quick, slow, long_run = (grid.recency[name] for name in ("quick", "slow", "long_run"))
     seen, sold, cap = series.seen, series.sales > 0, tuning.LONGEST_RUN_WEEKS * grid.pace
     adjusted, rows = ratio(series.sales, history.exposure * scale[:, None]), seen.astype(np.float32)
@@ -19,7 +27,9 @@ def series_features(history: SeriesHistory) -> dict[str, FloatArray]:
     adjacent, long_lag = rows[:, 1:] * rows[:, :-1], max(2, round(tuning.LAG_WEEKS * grid.pace))
     idle, lags = np.minimum(periods_since(sold), cap), {lag: -min(lag, series.periods) for lag in (3, 2, 1)}
     sales, baselines = (grid.recent_sums(sums[series.products]) for sums in (seasons.sales, seasons.baselines))
+    uncleaned = ratio(raw.sales @ slow, (lift_exposure(raw) * history.season[:, : grid.periods]) @ slow)
     return {
+        "cleaning": np.log((history.levels["slow"] + scale / 10) / (uncleaned + scale / 10)),
         "log_scale": np.log(scale),
         "periods_since_sale": idle,
         "sales_missed": idle * scale,  # zeros mean a stock-out sooner in a series that sells much

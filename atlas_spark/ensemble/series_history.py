@@ -8,13 +8,13 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import Components
-from atlas_spark.ensemble.components.lifts import LiftedSeries, lift_exposure
+from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.panel import Series
 
 
 @dataclass(frozen=True)
 class SeriesHistory:
-    """The history of some series. Sales cover the time grid's periods, and returns are left out of them."""
+    """The history of some series. Sales are cleaned, cover the time grid's periods, and leave out returns."""
 
     components: Components
     series: Series
@@ -26,15 +26,15 @@ class SeriesHistory:
     exposure: FloatArray  # (series, periods) both lifts times the seasonal index, and zero without a row
 
     @classmethod
-    def of(cls, components: Components, lifted: LiftedSeries) -> "SeriesHistory":
-        series, grid, factorization = lifted.series, components.grid, components.factorization
+    def of(cls, components: Components, series: Series, promotion: FloatArray) -> "SeriesHistory":
+        grid, factorization = components.grid, components.factorization
         size = factorization.sizes.of(series.stores, series.products)
         fitted = factorization.fitted(series.stores, series.products)
         season = own_season = np.ones((len(series), grid.periods + grid.horizon), np.float32)
         if components.is_seasonal:
             season, own_season = components.seasons.of_series(series, fitted)
         exposures = lift_exposure(series) * season[:, : grid.periods]
-        return cls(components, series, size, fitted, lifted.promotion, season, own_season, exposures)
+        return cls(components, series, size, fitted, promotion, season, own_season, exposures)
 
     @cached_property
     def recent_sales(self) -> dict[str, FloatArray]:

@@ -5,13 +5,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from atlas_spark.arrays import FloatArray, join_rows, ratio
+from atlas_spark.atlas.covariates.outlook import forecast_covariate
 from atlas_spark.ensemble.components.decomposition import Components
-from atlas_spark.ensemble.components.lifts import LiftParameters, shelf_weights
+from atlas_spark.ensemble.components.lifts import LiftedSeries, LiftParameters, shelf_weights
 from atlas_spark.ensemble.members.member import Member, MemberState
 from atlas_spark.ensemble.series_features import series_features
 from atlas_spark.ensemble.series_history import SeriesHistory
-from atlas_spark.panel import Block
+from atlas_spark.panel import Anomalies, Block, Series
 from atlas_spark.tags import stored
+
+
+@stored("covariate_outlook")
+class CovariateOutlook:
+    """What stands in for a plan that is missing."""
+
+    expected: FloatArray  # (pairs, covariates, horizon) standardised; NaN means the usual value
+    uplift: FloatArray  # (pairs, covariates) the logarithm of the mean lift over the lift at the expected value
+
+    @classmethod
+    def usual(cls, pairs: int, covariates: int, horizon: int) -> "CovariateOutlook":
+        return cls(np.full((pairs, covariates, horizon), np.nan, np.float32), np.zeros((pairs, covariates), np.float32))
 
 
 @stored("pair_profile")
@@ -23,6 +36,8 @@ class PairProfile:
     lifts: LiftParameters
     shelf_weights: FloatArray  # (pairs,)
     returns: FloatArray  # (pairs,) the mean of negative sales
+    on_sale: FloatArray  # (pairs, horizon) the chance of being in season, and back from an open outage
+    outlook: CovariateOutlook
 
 
 @stored("series_state")
@@ -36,14 +51,47 @@ class SeriesState:
     features: dict[str, FloatArray]  # each (series,), for the corrector
 
 
-def series_state(components: Components, members: Sequence[Member], block: Block) -> SeriesState | None:
-    """The state of all the block's series, or None if it has none."""
-    states, grid, recency = [], components.grid, components.grid.recency["long_run"]
-    for lifted, whole in zip(components.lifts.of(block), block, strict=True):
-        history, recent = SeriesHistory.of(components, lifted), whole.between(grid.start, whole.periods)
-        returns = ratio(np.minimum(recent.sales, 0) @ recency, recent.seen @ recency) / components.lifts.unit
-        season, weights = history.season[:, grid.periods :], shelf_weights(lifted.series, grid)
-        profile = PairProfile(history.levels["long_run"], season, lifted.parameters, weights, returns)
+def series_state(
+    components: Components, members: Sequence[Member], block: Block, with_anomalies: bool = True
+) -> tuple[SeriesState | None, Anomalies]:
+    """The state of all the block's series, or None if it has none, and what the cleaning set aside."""
+    grid, unit, recency = components.grid, components.lifts.unit, components.grid.recency["long_run"]
+    tiles, states, anomalies = list(components.lifts.of(block)), [], []
+    clean_tiles = components.cleaner([tile.series for tile in tiles])
+    for lifted, (cleaned, on_sale), whole in zip(tiles, clean_tiles, block, strict=True):
+        history = SeriesHistory.of(components, cleaned.series, lifted.promotion)
+        recent = whole.between(grid.start, whole.periods)
+        profile = PairProfile(
+            history.levels["long_run"],
+            history.season[:, grid.periods :],
+            lifted.parameters,
+            shelf_weights(lifted.series, grid),
+            returns=ratio(np.minimum(recent.sales, 0) @ recency, recent.seen @ recency) / unit,
+            on_sale=on_sale,
+            outlook=_outlook(components, recent, lifted),
+        )
         of_members = {member.name: member.state(history) for member in members}
-        states.append(SeriesState(profile, history.scale, history.reach, of_members, series_features(history)))
-    return join_rows(states) if states else None
+        features = series_features(history, lifted.series)
+        states.append(SeriesState(profile, history.scale, history.reach, of_members, features))
+        anomalies += [cleaned.anomalies(grid, unit)] if with_anomalies else []
+    return join_rows(states) if states else None, Anomalies.join(anomalies)
+
+
+def _outlook(components: Components, recent: Series, lifted: LiftedSeries) -> CovariateOutlook:
+    """Forecast the covariates. A lift is convex, so what the forecast cannot foresee adds sales on average."""
+    design, grid, seen = components.lifts.promotions, components.grid, lifted.series.seen
+    outlook = CovariateOutlook.usual(len(recent), len(design.columns), grid.horizon)
+    if not design.terms:
+        return outlook
+    effects = np.where(seen, design.standardised(recent.best_known), np.float32(np.nan))
+    for place, values in enumerate(effects):
+        outlook.expected[:, place], residuals = forecast_covariate(values, grid.calendar, grid.horizon)
+        effects[place] = residuals.clip(-design.widest, design.widest) * lifted.parameters.promotion[:, place, None]
+    weights = seen * grid.recency["long_run"]
+    weights = ratio(weights, weights.sum(axis=1, keepdims=True))
+    effects -= np.sum(effects * weights, axis=2, keepdims=True)
+    total = effects.sum(axis=0)
+    shares = np.sum(effects * total * weights, axis=2).T
+    uplift = np.log(np.maximum(np.sum(design.lift(total) * weights, axis=1, keepdims=True), 1))
+    outlook.uplift[:] = uplift * ratio(shares, shares.sum(axis=1, keepdims=True))
+    return outlook

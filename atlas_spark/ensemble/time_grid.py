@@ -1,13 +1,15 @@
 """The periods that the default model looks at, and the weights over them that all series share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+import pandas as pd
 
-from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.holidays import aligned_days, holidays_around
+from atlas_spark.ensemble.holidays import Holiday, aligned_days, holidays_around
 from atlas_spark.panel import Calendar
 
 
@@ -86,13 +88,54 @@ class TimeGrid:
             np.add.at(weights, (owners[places[known]], owners[known]), weight / self.calendar.step)
         return weights
 
+    @cached_property
+    def alignment_by_date(self) -> FloatArray:
+        """For daily sales, an alignment like `alignment` that matches dates and not weekdays."""
+        found = self.days()
+        assert found is not None
+        dates = pd.DatetimeIndex(found[0].astype("datetime64[D]").astype("datetime64[s]"))
+        in_year = np.asarray(dates.month * 100 + dates.day)
+        same = in_year[: self.periods, None] == in_year
+        weights: FloatArray = same - np.eye(self.periods, len(in_year), dtype=np.float32)
+        return weights
+
+    @cached_property
+    def is_matched(self) -> BoolArray:
+        """For each past period, whether another year has a match for it."""
+        matched: BoolArray = self.alignment[:, : self.periods].sum(axis=0) > tuning.LEAST_ALIGNED_WEIGHT
+        return matched
+
+    @cached_property
+    def on_holiday(self) -> BoolArray:
+        """For each past and future period, whether it holds a holiday."""
+        return self._holding(lambda holiday: holiday.days)
+
+    @cached_property
+    def near_holiday(self) -> BoolArray:
+        """For each past and future period, whether it holds a day whose trade a holiday changes."""
+        return self._holding(lambda holiday: holiday.days[:, None] + np.arange(-holiday.before, holiday.after + 1))
+
+    def baselines(self, sales: FloatArray, exposures: FloatArray) -> FloatArray:
+        """Each cell's sales at the level of the year around it, as (series, periods)."""
+        return ratio(sales @ self.surrounding_year, exposures @ self.surrounding_year) * exposures
+
+    def span(self, weeks: float) -> int:
+        """The whole number of periods, at least one, that so many weeks stand for."""
+        return max(1, round(weeks * self.pace))
+
+    def _holding(self, days_of: Callable[[Holiday], IntArray]) -> BoolArray:
+        marked = np.zeros(self.periods + self.horizon, bool)
+        if found := self.days():
+            days, owners = found
+            for holiday in holidays_around(days, self.country):
+                marked[owners[np.isin(days, days_of(holiday))]] = True
+        return marked
+
     def days(self) -> tuple[IntArray, IntArray] | None:
         """Every day that the grid covers, counted since 1970, and the period of each. None if periods are numbered."""
-        labels = self.calendar.dates(np.arange(self.start, self.calendar.periods + self.horizon + 1))
-        if labels is None:
+        bounds = self.calendar.day_bounds(np.arange(self.start, self.calendar.periods + self.horizon + 1))
+        if bounds is None:
             return None
-        starts = (labels.astype("datetime64[M]") if self.calendar.freq == "M" else labels).astype("datetime64[D]")
-        bounds = starts.astype(np.int64)
         return np.arange(bounds[0], bounds[-1]), np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
 
 

@@ -26,7 +26,7 @@ LIFT_SATURATION = 3.0  # the logarithm of the lift at which it levels off
 LOGGED_SHARE = 0.99  # a covariate that is above zero this often, as a price is, is taken as its logarithm
 COVARIATES_WITH_ALL_TERMS = 4  # the cost grows with the square of the terms, so later ones get only their own
 SMALLEST_SHELF = 8  # product groups count as shelves if they have this many products on average
-ELASTICITY_NEWTON_STEPS = 2  # further steps, without shrinkage, for the reported elasticities
+EFFECT_CLUSTERS = 52  # the stretches of time by which the reported effects' standard errors are clustered
 LEAST_PRICE_VARIATION = 1e-4  # share of the usual variance that a product's price needs to get an elasticity
 
 # Calendar effects
@@ -35,6 +35,44 @@ CALENDAR_LIFT_BOUNDS = 0.01, 8.0
 WEEKDAY_SIZE, DAY_OFF_SIZE, MONTH_TERM_SIZE = 3, 5.0, 10.0  # scale each kind of term to about one, for the ridges
 MONTH_HARMONICS = 1, 2  # of the Fourier terms for the day of the month
 RUN_UP_DAYS = 10  # the days before a moving holiday whose trade may fall in one month or the next
+
+# Outages: stock-outs, closures and off-seasons
+OUTAGE_SURPRISE = 7.0  # a run of zeros is an outage when its chance is below exp(-this)
+QUIET_POOL = 0.05  # a store or a product is dark when at most this share of its usual sellers sell
+SHUT_WEEKDAY, SHUT_WEEKDAY_WEEKS = 0.1, 4  # a weekday that sells this rarely, within so many weeks, is a day off
+RECURRING_SHARE = 0.7  # an outage recurs if other years were dark for this share of it
+POOLED_RECURRING_WEEKS = 2  # this much overlap with another year suffices when a whole store or product is dark
+ONE_SEASON_SHARE = 0.5  # a product that is dark for this share of its first year is taken to be seasonal
+ONE_SEASON_PRIOR = 3  # the number of such products that are assumed to have come back, beside those seen to
+LONGEST_HOLIDAY_CLOSURE = 3  # days; a closure of a store on a holiday is expected again after one year
+FIRST_RETURN, RETURN_WEEKS = 0.65, 3.5  # the prior chance that an outage ends after a week, and how soon it fades
+FREE_OUTAGES = 0.0
+RETURN_PRIOR_RUNS = 5  # the outages that this prior counts for
+NEIGHBOUR_LENGTH_WEIGHT = 0.05  # how much an outage's length learns from one that is e times longer or shorter
+
+# Outliers and one-offs. Deviations are logarithms of sales over their running median.
+MEDIAN_WEEKS, FEWEST_FOR_MEDIAN = 13, 5  # the running median's reach to each side, and the sales that it needs
+PEAK_APART_WEEKS, USUAL_PEAKS = 4, 4  # peaks this far apart are distinct; the fourth highest is the series' habit
+PEAK_MULTIPLE, OUTLIER_DEVIATIONS = 2.3, 5.0  # an outlier is beyond this multiple of it, and of the robust deviation
+LEAST_OUTLIER, LEAST_ONE_OFF = 2.5, 1.5  # and at least this factor, in one series and in a store, product or chain
+HOLIDAY_ALLOWANCE = 3.0  # a further factor near a holiday that no other year has tested
+FEWEST_SALES_TO_JUDGE = 8  # with fewer, a series is judged by the sales of its product in other stores
+UNKNOWN_OUTLIER = 10.0  # and an outlier is at least this many times those
+SPIKE_CAP = 8.0  # regressions and validation cap a sale at this multiple of its series' third largest
+
+# Level shifts
+SHIFT_WEEKS, SHIFT_ROUNDS = 13, 3  # the windows that are compared, and the most shifts of one series
+SERIES_CONFIRM_WEEKS, POOL_CONFIRM_WEEKS, UNMATCHED_CONFIRM_WEEKS = 3, 2, 5  # how long a new level must have held
+SHIFT_DEVIATIONS, LEAST_SHIFT = 4.0, 1.25  # a shift is this many standard errors, and at least this factor
+SHIFT_AGREEMENT = 0.55  # the share of a shift that must show both with and without the season
+USUAL_STEPS, STEP_MULTIPLE = 0.9, 1.4  # a shift is this multiple of this quantile of the row's other steps
+LARGEST_STEP = 1.7  # a factor of about 12; beyond it, the lower level tells too little of the higher one
+SHIFT_SIDE_SHARE = 0.8  # of the periods before a shift, and of those after it, must be nearer their own level
+POOL_PRIOR_SALES = 1.0  # the ordinary sales that are added to a pool's, so that a thin pool says little
+FEWEST_PEERS, FEWEST_IN_POOL = 5, 8  # the series that make a product a reference, and a store or the chain a pool
+
+# Covariates that are known only with a sale, or have no plan
+LEAST_TRUNCATED_RATE = 0.3  # purchases a period; below it, sold cells would magnify an effect beyond belief
 
 # Shrinkage
 PRODUCT_LEAST_WEIGHT = 0.1  # added to a product's weight for a period, as a share of the typical product's
@@ -64,6 +102,7 @@ OTHER_YEARS = 4  # a period is aligned with this many years before it and after 
 YEAR_DISCOUNT = 0.7  # each further year's weight, as a share of the nearer one's
 LEAST_ALIGNED_WEIGHT = 0.4  # a period whose aligned periods weigh less says nothing of the estimates' weights
 AROUND_CHRISTMAS, AROUND_MOVING, AROUND_OTHERS = (17, 9), (13, 6), (3, 3)  # days before and after that follow it
+AROUND_BLACK_FRIDAY, AROUND_END_OF_RAMADAN = (4, 3), (30, 6)  # the same; the fast lasts a month
 MOVING_HOLIDAY_DAYS = 8  # a holiday whose date shifts by more from year to year is a moving one, like Easter
 FURTHEST_HOLIDAY_MOVE = 60  # two dates that are more days apart in the year are not the same holiday
 # Each estimate's weight before history has tested it: if a product's stores move apart, and if they move as one.
@@ -75,6 +114,7 @@ SEASON_PRIORS = {
     "own": (0.0, 0.4),
     "own_blurred": (0.0, 0.1),
     "peaks": (0.3, 1.0),
+    "holiday_peaks": (0.9, 1.0),
 }
 COHERENCE_POWER = 2  # the two priors are mixed by this power of the share of variation that all stores have in common
 LONE_COHERENCE = 0.5  # that share, for a product that only one store sells
@@ -82,6 +122,7 @@ SEASON_RIDGES = {"chain": 5, "product": 50, "series": 300}
 SEASON_LEAST_NOISE = 0.3  # added to a series' noise, as a share of the typical series'
 LOWEST_ESTIMATE, LOWEST_INDEX, HIGHEST_INDEX = 0.02, 0.05, 50.0  # bounds on one estimate, and on their weighted sum
 PEAK_MOVES, LOWEST_PEAK = 5, 0.3  # a peak is this many usual moves above the year's level, and at least this share
+HOLIDAY_PEAK_MOVES, LOWEST_HOLIDAY_PEAK = 1.5, 0.1  # the same near a holiday, where the whole group peaks too
 BLUR_WEEKS = 1.5  # the half-life over which the blurred estimates are smoothed
 DRIFT_WEEKS = 4  # the levels follow slower changes than this, so the estimates are judged on quicker ones
 PRODUCT_SEASON_PRIOR, SERIES_SEASON_PRIOR = 0.02, 0.05  # the weight, in periods, of the group's or product's estimate

@@ -37,8 +37,15 @@ def run_backtest(
     with progress.stage("Score"):
         scored = reduce(lambda some, more: some.union(more), windows).cache()
         errors = scored.total(partial(Errors.of, packed.axes, origins))
-    if not errors.sums["window"][:, 0].any():
+    if not errors.overall["cells"]:
         raise InputError("No pair has a row both before and after an origin, so nothing can be scored. Add history.")
+    if left_out := int(errors.overall["out_of_stock"]):
+        progress.warn(f"{left_out:,} cells were out of stock for some or all of their period, and were not scored.")
+    if lacking := int(errors.overall["no_last_year"]):
+        progress.warn(
+            f"{lacking:,} of the {int(errors.overall['cells']):,} scored cells have no row a year before, so last_year "
+            "uses the exponential mean there."
+        )
     return origins, scored, errors
 
 
@@ -59,14 +66,17 @@ def _score(whole: SplitPanel, periods: int, settings: Settings, progress: Progre
         return None
     history = whole.panel.until(periods)
     split = replace(whole, panel=history).filtered(settings.min_store_rows, settings.min_product_rows, progress)
-    training = TrainingContext(settings, progress, wants_rivals=False, wants_holdouts=bool(settings.levels))
-    fitted, state_of = fit_split(split, training, settings.levels)
+    training = TrainingContext(
+        settings, progress, wants_rivals=False, wants_effects=False, wants_holdouts=bool(settings.levels)
+    )
+    fit = fit_split(split, training, settings.levels)
     plain = _plain_cp(split.panel, settings, progress)
     for panel in (split.panel, history):
         panel.release()
-    calendar = history.axes.calendar
     request = ForecastRequest(settings.horizon, allow_negative=settings.allow_negative)
-    return whole.panel.blocks.map(partial(score_block, fitted.predictor, state_of, plain, request, calendar))
+    return whole.panel.blocks.map(
+        partial(score_block, fit.fitted.predictor, fit.state_of, plain, request, history.axes)
+    )
 
 
 def _plain_cp(panel: Panel, settings: Settings, progress: ProgressLog) -> Model:

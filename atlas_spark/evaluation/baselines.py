@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, periods_since
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, periods_since
 from atlas_spark.panel import Series
 
 _SMOOTHING = 0.15
@@ -25,9 +25,17 @@ def exponential_mean(series: Series, horizon: int, year: int) -> FloatArray:
 
 def last_year(series: Series, horizon: int, year: int) -> FloatArray:
     """The same period a year before; the exponential mean where that has no row."""
-    periods = series.periods - year + np.arange(horizon) % year
-    known = series.seen[:, np.maximum(periods, 0)] & (periods >= 0)
-    return np.where(known, series.sales[:, np.maximum(periods, 0)], exponential_mean(series, horizon, year))
+    earlier = series.sales[:, np.maximum(_a_year_before(series, horizon, year), 0)]
+    return np.where(has_last_year(series, horizon, year), earlier, exponential_mean(series, horizon, year))
+
+
+def has_last_year(series: Series, horizon: int, year: int) -> BoolArray:
+    periods = _a_year_before(series, horizon, year)
+    return series.seen[:, np.maximum(periods, 0)] & (periods >= 0)
+
+
+def _a_year_before(series: Series, horizon: int, year: int) -> IntArray:
+    return series.periods - year + np.arange(horizon) % year
 
 
 BASELINES: dict[str, Callable[[Series, int, int], FloatArray]] = {

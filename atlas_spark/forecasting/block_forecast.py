@@ -6,7 +6,7 @@ import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.atlas.interface import PARTS, ForecastCells
-from atlas_spark.panel import Series, find, pair_keys, split_keys
+from atlas_spark.panel import Axes, PlannedRows, find, pair_keys, split_keys
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.fitted import BlockState, Predictor
 
@@ -32,12 +32,13 @@ class ForecastRequest:
 class PlanUse:
     """Counts of what became of a plan, for the warnings."""
 
-    cells: int = 0  # that met a forecast
-    missing: int = 0  # values in those cells that were empty
+    cells: int = 0  # that met a forecast, of the rows that name one pair
+    missing: int = 0  # values that were empty, in the cells that the plan covers
     clipped: int = 0  # values that were far outside their product's history
+    saved: int = 0  # values from the rows of the sales after the last sale
 
     def __add__(self, other: "PlanUse") -> "PlanUse":
-        return PlanUse(self.cells + other.cells, self.missing + other.missing, self.clipped + other.clipped)
+        return PlanUse(*(count + getattr(other, name) for name, count in vars(self).items()))
 
 
 @dataclass(frozen=True)
@@ -58,27 +59,40 @@ class Forecast:
 
 
 def forecast_block(
-    predictor: Predictor, request: ForecastRequest, block_stores: BoolArray, state: BlockState, plan: Series | None
+    predictor: Predictor,
+    axes: Axes,
+    request: ForecastRequest,
+    block_stores: BoolArray,
+    state: BlockState,
+    plan: PlannedRows | None,
 ) -> Forecast:
     """Forecast a block from its state. `block_stores` marks its stores, including those without history."""
-    keys = known = pair_keys(state.summary.stores, state.summary.products)
-    if request.all_pairs:
-        own = np.flatnonzero(block_stores & predictor.stores)
-        keys = pair_keys(own[None, :], np.flatnonzero(predictor.products)[:, None]).ravel()
-    (stores, products), rows, horizon = split_keys(keys), find(keys, known), request.horizon
-    covariates, plan_use = _planned(predictor, keys, horizon, plan)
+    known, horizon = pair_keys(state.summary.stores, state.summary.products), request.horizon
+    keys, planned_chance = _pairs(predictor, request, block_stores & predictor.stores, known)
+    (stores, products), rows = split_keys(keys), find(keys, known)
+    ahead = range(axes.calendar.periods, axes.calendar.periods + horizon)
+    covariates, plan_use = _planned(predictor, axes, (stores, products), ahead, state.plan, plan)
     cells, history = ForecastCells(stores, products, rows, covariates), state.summary.take(rows)
     estimate = predictor.model.forecast(state.model_state, cells, request.explain)
 
+    opened = axes.open_shares((stores, products), ahead)
     alive = history.idle < (np.inf if request.all_pairs else request.dead_after or np.inf)
+    if schedule := axes.schedule:
+        alive &= np.minimum(schedule.stores.stops[stores], schedule.products.stops[products]) > ahead.start
+        alive &= np.maximum(schedule.stores.starts[stores], schedule.products.starts[products]) < ahead.stop
     least = -np.inf if request.allow_negative else 0
     mean, parts = np.maximum(estimate.mean, least).astype(np.float32), estimate.parts
     if parts is not None:  # the level takes up the clipping, so that the parts still add up
         parts[PARTS.index("level")] += mean - estimate.mean
-        parts = parts[:, alive]
+        parts = (parts * opened)[:, alive]
     ends, deviation = predictor.intervals.bounds(history, mean)
-    chance = np.minimum(history.chance[:, None] * predictor.presence[:horizon], 1)
-    chance = np.where(rows[:, None] >= 0, chance, predictor.new_pair_chance[:horizon]).astype(np.float32)
+    mean, ends, deviation = ((each * opened).astype(np.float32) for each in (mean, ends, deviation))
+    chance = np.where(planned_chance > 0, planned_chance, predictor.new_pair_chance[:horizon]).astype(np.float32)
+    if state.chance is None:
+        chance[rows >= 0] = np.minimum(history.chance[rows >= 0, None] * predictor.presence[:horizon], 1)
+    else:
+        chance[rows >= 0] = state.chance[rows[rows >= 0], :horizon]
+    chance *= opened > 0
     is_of_kind = {
         "new_store": ~predictor.sold_stores[stores],
         "new_product": ~predictor.sold_products[products],
@@ -90,15 +104,49 @@ def forecast_block(
     return Forecast(state.split, stores[alive], products[alive], kinds[alive], history.recent[alive], *of_cells)
 
 
-def _planned(predictor: Predictor, keys: IntArray, horizon: int, plan: Series | None) -> tuple[FloatArray, PlanUse]:
-    """The planned (covariates, pairs, horizon) of these pairs, bounded to what history supports. NaN is no plan."""
-    covariates = np.full((len(predictor.ranges.varies), len(keys), horizon), np.nan, np.float32)
-    if plan is None:
-        return covariates, PlanUse()
-    places = find(pair_keys(plan.stores, plan.products), keys)
-    plan = plan.take(places >= 0)
-    bounded = predictor.ranges.bounded(plan.covariates, plan.products)
-    covariates[:, places[places >= 0], : plan.periods] = bounded
-    missing = np.isnan(plan.covariates[predictor.ranges.varies]) & plan.seen
-    clipped = (bounded != plan.covariates) & ~np.isnan(bounded)
-    return covariates, PlanUse(int(plan.seen.sum()), int(missing.sum()), int(clipped.sum()))
+def _pairs(
+    predictor: Predictor, request: ForecastRequest, stores: BoolArray, known: IntArray
+) -> tuple[IntArray, FloatArray]:
+    """The sorted keys of the pairs to forecast, and the (pairs, horizon) chances of those whose start is planned."""
+
+    def crossed(some_stores: BoolArray, products: BoolArray) -> IntArray:
+        return pair_keys(np.flatnonzero(some_stores)[None, :], np.flatnonzero(products)[:, None]).ravel()
+
+    keys, planned = crossed(stores, predictor.products) if request.all_pairs else known, predictor.planned
+    if planned is None:
+        return keys, np.zeros((len(keys), request.horizon))
+    in_new_stores = crossed(stores & planned.stores, planned.product_chances > 0)
+    keys = np.union1d(keys, np.append(in_new_stores, crossed(stores & (planned.store_chances > 0), planned.products)))
+    own_stores, products = split_keys(keys)
+    chances = np.select(
+        [planned.stores[own_stores], planned.products[products]],
+        [planned.product_chances[products], planned.store_chances[own_stores]],
+    )
+    return keys, np.minimum(chances[:, None] * predictor.presence[: request.horizon], 1)
+
+
+def _planned(
+    predictor: Predictor,
+    axes: Axes,
+    pairs: tuple[IntArray, IntArray],
+    ahead: range,
+    saved: PlannedRows | None,
+    plan: PlannedRows | None,
+) -> tuple[FloatArray, PlanUse]:
+    """The planned (covariates, pairs, horizon), bounded to what history supports. NaN is no plan.
+
+    The given plan overrides the one that was saved with the model.
+    """
+    covariates = np.full((len(predictor.ranges.varies), len(pairs[0]), len(ahead)), np.nan, np.float32)
+    covered, own = np.zeros(covariates.shape[1:], bool), 0
+    if saved:
+        covariates = saved.laid_on(axes, pairs, ahead)[0]
+    from_sales = int(np.sum(~np.isnan(covariates)))
+    if plan:
+        planned, covered, own = plan.laid_on(axes, pairs, ahead)
+        np.copyto(covariates, planned, where=~np.isnan(planned))
+    bounded = predictor.ranges.bounded(covariates, pairs[1])
+    clipped = int(np.sum((bounded != covariates) & ~np.isnan(bounded)))
+    for column, shares in axes.event_covariates(pairs, ahead).items():
+        bounded[column] = shares
+    return bounded, PlanUse(own, int(np.sum(np.isnan(bounded[predictor.ranges.varies]) & covered)), clipped, from_sales)

@@ -10,10 +10,10 @@ from atlas_spark import limits
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import ForecastError, SettingsError
-from atlas_spark.forecasting.block_forecast import Forecast, ForecastRequest, forecast_block
+from atlas_spark.forecasting.block_forecast import Forecast, ForecastRequest, PlanUse, forecast_block
 from atlas_spark.forecasting.overview import ForecastOverview
-from atlas_spark.forecasting.plans import Plan, with_plan
-from atlas_spark.panel import Axes, Series
+from atlas_spark.packing.plans import Plan, is_wide, with_plans
+from atlas_spark.panel import Axes, PlannedRows
 from atlas_spark.progress import ProgressLog
 from atlas_spark.training.fitted import BlockState, FittedModel
 
@@ -63,7 +63,7 @@ def make_forecasts(
         lean = _for_executors(fitted)
         inputs: Blocks[Any] = states.map(lambda state: (state, None))
         if plan:
-            inputs = with_plan(lean, request.horizon, states, plan.slabs, runtime)
+            inputs = _with_plan(fitted, request.horizon, states, plan, runtime)
         forecasts = inputs.map(partial(_forecast, lean, request)).cache()
         overview = forecasts.total(partial(ForecastOverview.of, lean))
     if overview.not_finite:
@@ -73,9 +73,51 @@ def make_forecasts(
         )
     if not overview.cells:
         raise SettingsError("No pair is left to forecast. Raise --dead-after, or leave it out.")
-    has_covariates = any(np.any(split.predictor.ranges.varies) for split in fitted.splits)
-    unplanned = ["No --future was given, so every covariate takes its series' usual value."] * has_covariates
-    return Prediction(request, forecasts, overview, plan.warnings(overview.plan_use) if plan else unplanned)
+    return Prediction(request, forecasts, overview, _plan_warnings(fitted, request.horizon, plan, overview.plan_use))
+
+
+def with_saved_plan(
+    fitted: FittedModel, states: Blocks[BlockState], plan: Plan | None, runtime: Runtime
+) -> Blocks[BlockState]:
+    """Keep a plan's future rows in the states, so that every forecast from the model uses them. It frees `states`."""
+    if plan is None or not plan.rows_in(fitted.axes.calendar, _ahead(fitted, fitted.horizon)):
+        return states
+    planned = _with_plan(fitted, fitted.horizon, states, plan, runtime).map(lambda both: replace(both[0], plan=both[1]))
+    planned = planned.cache()
+    planned.total(lambda _: 0)  # fills the cache before the one that it is made from is freed
+    states.release()
+    return planned
+
+
+def _ahead(fitted: FittedModel, horizon: int) -> range:
+    return range(fitted.axes.calendar.periods, fitted.axes.calendar.periods + horizon)
+
+
+def _with_plan(
+    fitted: FittedModel, horizon: int, states: Blocks[BlockState], plan: Plan, runtime: Runtime
+) -> Blocks[tuple[BlockState, PlannedRows]]:
+    numbered = states.map(lambda state: (state.block, state))
+    return with_plans(numbered, [plan], fitted.axes, fitted.layout, _ahead(fitted, horizon), runtime)
+
+
+def _plan_warnings(fitted: FittedModel, horizon: int, plan: Plan | None, use: PlanUse) -> list[str]:
+    axes, ahead = fitted.axes, _ahead(fitted, horizon)
+    found = [(use.clipped, "planned values are far outside what their product has had, and were bounded.")]
+    if plan:
+        wide = plan.located(axes, ahead).total(lambda rows: int(is_wide(axes, rows).sum()))
+        # Past rows are a calendar, and are in order as long as the plan also reaches the forecast.
+        past = plan.rows_in(axes.calendar, range(-(2**62), ahead.start)) if wide or use.cells else 0
+        found[:0] = [
+            (
+                plan.survey.rows - past - wide - use.cells,
+                "rows of the plan met no forecast cell of their own. Check their dates and ids.",
+            ),
+            (use.missing, "planned values are missing, and were forecast from their series' history."),
+        ]
+    plannable = np.array([not each.is_event for each in axes.covariates], bool)
+    is_unplanned = not (plan or use.saved) and any(np.any(s.predictor.ranges.varies & plannable) for s in fitted.splits)
+    unplanned = ["No --future was given, so every covariate is forecast from its series' history."] * is_unplanned
+    return [*(f"{count:,} {what}" for count, what in found if count), *unplanned]
 
 
 def _for_executors(fitted: FittedModel) -> FittedModel:
@@ -84,7 +126,14 @@ def _for_executors(fitted: FittedModel) -> FittedModel:
     return replace(fitted, splits=tuple(splits))
 
 
-def _forecast(fitted: FittedModel, request: ForecastRequest, inputs: tuple[BlockState, Series | None]) -> Forecast:
+def _forecast(fitted: FittedModel, request: ForecastRequest, inputs: tuple[BlockState, PlannedRows | None]) -> Forecast:
     state, plan = inputs
     block_stores = fitted.layout.blocks[state.split] == state.block
-    return forecast_block(fitted.split(state.split).predictor, request, block_stores, state, plan)
+    return forecast_block(
+        fitted.split(state.split).predictor,
+        fitted.axes,
+        request,
+        block_stores,
+        state,
+        plan,
+    )

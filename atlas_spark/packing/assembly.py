@@ -33,17 +33,14 @@ class Piece:
         return Piece(self.stores[rows], self.products[rows], self.periods[rows], self.sales[rows], covariates)
 
 
-def locate(axes: Axes, periods: range, slab: Slab) -> Piece:
-    """Convert a slab's ids and times to positions on the axes, with periods counted from `periods.start`.
-
-    Rows of other periods, or of unknown stores or products, are left out.
-    """
+def locate(axes: Axes, slab: Slab) -> Piece:
+    """Convert a slab's ids and times to positions on the axes. Rows of periods outside the calendar are left out."""
     calendar = axes.calendar
-    at = calendar.locate(even_times(ticks(slab.times.values), calendar.labelled)) - periods.start
+    at = calendar.locate(even_times(ticks(slab.times.values), calendar.labelled))
     tables = (
         axes.stores.locate(id_text(slab.stores.values)),
         axes.products.locate(id_text(slab.products.values)),
-        np.where(at < len(periods), np.maximum(at, -1), -1),
+        np.where(at < calendar.periods, np.maximum(at, -1), -1),
     )
     stores, products, columns = (
         _narrow(table).take(coded.codes)
@@ -119,7 +116,7 @@ def assemble(
         block = Block.pack(number, map(with_zeros, parts) if absent_is_zero else parts)
         return replace(block, filled=filled)
 
-    return slabs.regroup(lambda slab: by_block(layout, locate(axes, range(periods), slab)), merge, layout.count)
+    return slabs.regroup(lambda slab: by_block(layout, locate(axes, slab)), merge, layout.count)
 
 
 def count_series(slabs: Blocks[Slab], axes: Axes, tasks: int) -> IntArray:
@@ -129,7 +126,7 @@ def count_series(slabs: Blocks[Slab], axes: Axes, tasks: int) -> IntArray:
     """
 
     def split(slab: Slab) -> Iterator[tuple[int, IntArray]]:
-        piece = locate(axes, range(axes.calendar.periods), slab)
+        piece = locate(axes, slab)
         keys = pd.unique(pair_keys(piece.stores, piece.products))
         task = split_keys(keys)[0] % tasks
         return ((number, keys[task == number]) for number in range(tasks))

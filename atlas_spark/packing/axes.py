@@ -1,6 +1,7 @@
 """Build the store and product axes, and the splits, from the ids in the sales and in the store and product tables."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -14,7 +15,7 @@ from atlas_spark.arrays import IntArray
 from atlas_spark.errors import InputError
 from atlas_spark.packing.block_layout import Splits
 from atlas_spark.packing.grouping import regions_by_distance, with_pairs
-from atlas_spark.packing.inputs import DEFAULT_REGION, Inputs
+from atlas_spark.packing.inputs import DEFAULT_REGION, Inputs, lifetime_columns
 from atlas_spark.packing.similar_ids import similar_ids
 from atlas_spark.packing.survey import Survey, Tally
 from atlas_spark.panel import Axis
@@ -57,18 +58,23 @@ class Members:
             )
         return pairs.set_index("id")["label"].reindex(self.texts.to_pandas())
 
-    def attributes(self) -> pa.Table:
+    def attributes(self, without: Collection[str] = ()) -> pa.Table:
         """Return the table's non-id columns, with a row for each id. An id listed twice gets its first row."""
         if self.table is None:
             return pa.table({})
         rows = self.table.rows.take(pc.index_in(self.texts, id_text(self.table.rows[self.key])))
-        columns = {name: rows[name] for name in rows.column_names if name != self.key}
+        columns = {name: rows[name] for name in rows.column_names if name not in (self.key, *without)}
         return pa.table({name: c if pa.types.is_floating(c.type) else id_text(c) for name, c in columns.items()})
 
-    def axis(self, groups: pd.Series | None) -> Axis:
-        """Build the panel axis, given each id's region or product group, if there are any."""
+    def axis(self, groups: pd.Series | None, other_uses: Collection[str]) -> Axis:
+        """Build the panel axis, given each id's region or product group, if there are any.
+
+        The table's columns become its attributes, apart from those named in `other_uses`.
+        """
         codes, names = (np.full(len(self.ids), -1), []) if groups is None else pd.factorize(groups, sort=True)
-        return Axis(self.ids, self.texts, codes.astype(np.int32), tuple(names), self.attributes(), parts=self.parts)
+        return Axis(
+            self.ids, self.texts, codes.astype(np.int32), tuple(names), self.attributes(other_uses), parts=self.parts
+        )
 
 
 def join_members(
@@ -183,7 +189,8 @@ def build_axes(inputs: Inputs, survey: Survey, settings: InputSettings, progress
         (stores, regions, inputs.store_covariances, "region"),
         (products, label(products, settings.product_group_col), inputs.product_covariances, "group"),
     ):
-        axis = with_pairs(members.axis(groups), pairs) if pairs else members.axis(groups)
+        axis = members.axis(groups, [column.name for column in lifetime_columns(settings)])
+        axis = with_pairs(axis, pairs) if pairs else axis
         if groups is not None and (alone := (axis.groups < 0) & (members.rows > 0)).any():
             which = some(axis.texts.filter(pa.array(alone)), members.noun)
             progress.warn(f"No {noun} is known for {which}: no penalty applies there.")

@@ -51,6 +51,17 @@ class BlockLayout:
         """Return the numbers of the blocks that belong to a split."""
         return [number for number in np.unique(self.blocks[split]).tolist() if number >= 0]
 
+    def beside(self, likes: IntArray) -> "BlockLayout":
+        """Move each store into the block of the one that it is like, whose history it reads. -1 is no like."""
+        blocks = self.blocks
+        while np.any(
+            blocks
+            != (moved := np.where((likes >= 0) & (blocks >= 0) & (blocks[:, likes] >= 0), blocks[:, likes], blocks))
+        ):
+            blocks = moved
+        numbers = np.unique(blocks[blocks >= 0])  # a block may be left empty
+        return BlockLayout(self.splits, np.where(blocks >= 0, np.searchsorted(numbers, blocks), -1).astype(np.int16))
+
     def block_of(self, stores: IntArray, products: IntArray) -> IntArray:
         if len(self.blocks) == 1:
             return self.blocks[0, :].take(stores)

@@ -28,13 +28,29 @@ def describe(axes: Axes, stats: PanelStatistics, survey: Survey) -> dict[str, st
             facts[name] = f"{len(axis.group_names):,} ({shown})"
     if axes.covariates:
         facts["covariates"] = ", ".join(covariate.name for covariate in axes.covariates)
+    if off := dict.fromkeys(covariate.column for covariate in axes.covariates if covariate.blank_is_off):
+        facts["blank means off in"] = ", ".join(off)
+    if schedule := axes.schedule:
+        lives = schedule.stores, schedule.products
+        counts = {
+            "recurring events": len(schedule.recurring),
+            "one-offs": len(schedule.one_offs),
+            "closures": len(schedule.closures),
+            "first days": sum(np.isfinite(each.starts).sum() for each in lives),
+            "last days": sum(np.isfinite(each.stops).sum() for each in lives),
+            "likes": sum((each.likes >= 0).sum() for each in lives),
+        }
+        facts["schedule"] = ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count) or "empty"
     return facts
 
 
-def input_warnings(axes: Axes, stats: PanelStatistics, survey: Survey, packed_rows: int) -> list[str]:
+def input_warnings(
+    axes: Axes, stats: PanelStatistics, survey: Survey, packed_rows: int, planned_rows: int
+) -> list[str]:
     """Return warnings about duplicate rows, empty or negative sales, and gaps in the history.
 
-    `packed_rows` is the number of the survey's rows that fall on the calendar.
+    `packed_rows` is the number of the survey's rows that fall on the calendar, and `planned_rows` that of the
+    rows with an empty target after it.
     """
     calendar, warnings = axes.calendar, []
     cells = int(stats.period_input_rows.sum())
@@ -43,8 +59,8 @@ def input_warnings(axes: Axes, stats: PanelStatistics, survey: Survey, packed_ro
             f"{packed_rows:,} rows were added up into {cells:,} cells, as {packed_rows - cells:,} share a store, "
             f"product and {calendar.noun} with another. Covariates were averaged."
         )
-    if survey.empty:
-        warnings.append(f"{survey.empty:,} rows with an empty sales cell count as absent.")
+    if survey.empty > planned_rows:
+        warnings.append(f"{survey.empty - planned_rows:,} rows with an empty sales cell count as absent.")
     if survey.negative:
         warnings.append(f"{survey.negative:,} rows have negative sales, taken as returns.")
     if len(absent := np.flatnonzero(stats.period_input_rows == 0)):

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from atlas_spark.arrays import IntArray
 from atlas_spark.engines.runtime import Runtime
-from atlas_spark.errors import InputError
+from atlas_spark.errors import InputError, SettingsError
 from atlas_spark.packing.grouping import pair_columns
 from atlas_spark.panel import Axes, Calendar
 from atlas_spark.reading.columns import InputColumn, listed, name_key
@@ -34,6 +34,8 @@ class InputTables:
     products: Any = None
     store_covariances: Any = None
     product_covariances: Any = None
+    events: Any = None
+    future: Any = None
 
 
 @dataclass(frozen=True)
@@ -68,16 +70,28 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
     place = [_column(settings, name, "number") for name in ("latitude_col", "longitude_col") if settings.region_km]
     if place and given.stores is None:
         raise InputError("--region-km needs the stores' coordinates. Pass a table of them with --stores.")
-    stores = read(given.stores, [store, *place, *of_stores, *covariates], others=True)
-    products = read(given.products, [product, *of_products, *covariates], others=True)
+    lifetimes = lifetime_columns(settings)
+    stores = read(given.stores, [store, *place, *of_stores, *lifetimes, *covariates], others=True)
+    products = read(given.products, [product, *of_products, *lifetimes, *covariates], others=True)
 
     in_tables = {name for table in (stores, products) if table for name in table.spelling}
     sought = [(store, label) for label in of_stores if not (stores and label.name in stores.spelling)]
     sought += [(product, label) for label in of_products if not (products and label.name in products.spelling)]
     sought = [(key, label) for key, label in sought if label.setting != "--split-col" or label.name not in in_tables]
     target = _column(settings, "target_col", "number")
+    stock = [_column(settings, "in_stock_col", "number")] if settings.in_stock_col else []
+    if settings.in_stock_col in settings.covariates:
+        raise SettingsError(f'"{settings.in_stock_col}" is --in-stock-col, so take it out of --covariates.')
     has_stores = "store_col" in settings.model_fields_set or stores is not None or given.store_covariances is not None
-    columns = [replace(store, required=has_stores), product, time, target, *covariates, *(label for _, label in sought)]
+    columns = [
+        replace(store, required=has_stores),
+        product,
+        time,
+        target,
+        *stock,
+        *covariates,
+        *(label for _, label in sought),
+    ]
     sales = open_table(given.sales, columns, read_options(settings, own=True), runtime.spark)
     _check_time_alias(sales, time)
     assumes_one_store = store.name not in sales.spelling
@@ -97,8 +111,15 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
     for column in (*covariates, *of_stores, *of_products):
         if column.setting == "--region-col" and not asks_for_regions:
             continue
-        if column.name not in in_tables and column.name not in sales.spelling:
+        may_be_planned = column in covariates and given.future is not None
+        if column.name not in in_tables and column.name not in sales.spelling and not may_be_planned:
             raise InputError(_nowhere(column, inputs))
+    for column in lifetimes:
+        if column.name not in in_tables:
+            raise InputError(
+                f'{column.setting} needs a column "{column.name}" in the store table or the product table. Check its '
+                "name, and pass that table with --stores or --products."
+            )
     return inputs
 
 
@@ -109,6 +130,13 @@ def key_columns(settings: InputSettings) -> tuple[InputColumn, InputColumn, Inpu
         _column(settings, "product_col", "id"),
         _column(settings, "time_col", "time"),
     )
+
+
+def lifetime_columns(settings: InputSettings) -> list[InputColumn]:
+    """The columns of first days, last days and likes that the settings name. Either side table may have them."""
+    kinds = {"start_col": "time", "end_col": "time", "like_col": "id"}
+    named = (_column(settings, setting, kind) for setting, kind in kinds.items() if getattr(settings, setting))
+    return [replace(column, required=False, nullable=True) for column in named]
 
 
 def read_options(settings: InputSettings, own: bool) -> ReadOptions:

@@ -13,19 +13,21 @@ from atlas_spark.errors import InputError, SettingsError
 from atlas_spark.packing.assembly import assemble, count_series
 from atlas_spark.packing.axes import build_axes
 from atlas_spark.packing.block_layout import BLOCK_VALUES, BlockLayout, lay_out
+from atlas_spark.packing.completion import Completion, with_stock
 from atlas_spark.packing.description import describe, input_warnings
-from atlas_spark.packing.encoding import encode
 from atlas_spark.packing.fiscal import fiscal_warnings, oriented
 from atlas_spark.packing.inputs import Inputs, InputTables, Keys, found_columns, open_inputs
 from atlas_spark.packing.one_store import check_one_store
 from atlas_spark.packing.outliers import find_outliers
 from atlas_spark.packing.periods import even_times, infer_calendar, number_labels, spaced_times
+from atlas_spark.packing.plans import Plan
 from atlas_spark.packing.slabs import RowFilter, Slab, SlabMaker, scan, ticks
 from atlas_spark.packing.survey import Survey
+from atlas_spark.packing.told import Told
 from atlas_spark.panel import Axes, Block, Labels, Panel, PanelStatistics
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading.source import Source
-from atlas_spark.settings.declaration import InputSettings
+from atlas_spark.settings.declaration import InputSettings, Settings
 
 
 @dataclass(frozen=True)
@@ -43,47 +45,66 @@ class PackedSales:
     understood: dict[str, str]
     on_spark: bool
     columns: dict[str, str | tuple[str, ...]]  # the settings for the keys and the target, as they were found
+    plan: Plan | None = None  # of `future`, if there are covariates
+    unfilled: Plan | None = None  # the rows of the sales whose target is empty
 
 
-def pack(given: InputTables, settings: InputSettings, runtime: Runtime, progress: ProgressLog) -> PackedSales:
+def pack(given: InputTables, settings: Settings, runtime: Runtime, progress: ProgressLog) -> PackedSales:
     """Read and check the input tables, and pack the sales into cached blocks, with one panel for each split."""
     with progress.stage("Read"):
         inputs = open_inputs(given, settings, runtime)
         progress.warn(*inputs.sales.warnings, *(warning for table in inputs.tables for warning in table.warnings))
         scanned, survey, labelled = _surveyed(inputs, settings, runtime, progress)
+        target, found = settings.target_col, found_columns(inputs, settings)
+        settings = settings.model_copy(update=found)  # so that plans and events are read as the sales were
         if inputs.assumes_one_store:
             check_one_store(inputs.sales, scanned, survey)
     with progress.stage("Pack"):
         times = even_times(ticks(survey.times.values), labelled)
         calendar, unfinished = infer_calendar(times, labelled, settings.freq)
-        calendar = oriented(calendar, inputs.sales.spelling[settings.time_col], survey.time_sales)
+        calendar = oriented(calendar, inputs.sales.spelling[inputs.keys[2]], survey.time_sales)
         progress.warn(*unfinished, *fiscal_warnings(calendar))
         built = build_axes(inputs, survey, settings, progress)
-        in_sales = {name: survey.levels.get(name) for name in settings.covariates if name in inputs.sales.spelling}
-        covariates, fixed = encode(settings.covariates, in_sales, built.stores, built.products)
-        axes = Axes(built.stores, built.products, calendar, covariates)
-
+        told = Told(given, inputs, survey, settings, runtime, progress)
+        axes, fixed, plan = told.on(Axes(built.stores, built.products, calendar))
         on_spark = runtime.on_spark(survey.rows)
         slabs, cells = runtime.place(scanned, on_spark), built.store_rows
         if settings.absent == "zero":
             cells = count_series(slabs, axes, survey.rows // BLOCK_VALUES + 1) * calendar.periods
             if not on_spark and runtime.on_spark(int(cells.sum())):
                 on_spark, slabs = True, runtime.place(scanned, True)
-        cores, values = runtime.engine.cores() if on_spark else 1, cells * (1.0 + len(covariates))
+        cores, values = runtime.engine.cores() if on_spark else 1, cells * (1.0 + len(axes.covariates) + axes.has_stock)
         layout = lay_out(built.splits, axes.stores.groups, values, built.product_rows, cores, runtime.settings.blocks)
-        blocks = assemble(slabs, axes, fixed, layout, settings.absent == "zero").cache()
+        layout = layout.beside(axes.schedule.stores.likes) if axes.schedule else layout
+        blocks = assemble(slabs, with_stock(axes, settings.in_stock_col), fixed, layout, settings.absent == "zero")
+        unfilled = _unfilled(inputs.sales, scanned, survey, settings)
+        completion = Completion(axes, layout, settings.in_stock_col, settings.price_col)
+        blocks = completion.apply(blocks.cache(), [each for each in (plan, unfilled) if each], runtime, progress)
         panels = _panels(axes, layout, blocks)
         scanned.release()
 
     stats, periods = reduce(operator.add, (panel.stats for panel in panels.values())), calendar.locate(times)
     packed_rows = int(survey.times.rows[(periods >= 0) & (periods < calendar.periods)].sum())
-    progress.warn(*input_warnings(axes, stats, survey, packed_rows))
+    planned_rows = unfilled.rows_in(calendar, range(calendar.periods, 2**62)) if unfilled else 0
+    progress.warn(*input_warnings(axes, stats, survey, packed_rows, planned_rows))
     source = inputs.sales
-    columns = ", ".join(source.spelling[name] or "no store" for name in (*inputs.keys, settings.target_col))
+    columns = ", ".join(source.spelling[name] or "no store" for name in (*inputs.keys, target))
     understood = {**source.understood, "columns": columns, **describe(axes, stats, survey)}
-    keys, found = Keys.of(source, inputs.keys), found_columns(inputs, settings)
+    keys = Keys.of(source, inputs.keys)
     return PackedSales(
-        keys, axes, layout, blocks, panels, stats, source.name, source.version, understood, on_spark, found
+        keys,
+        axes,
+        layout,
+        blocks,
+        panels,
+        stats,
+        source.name,
+        source.version,
+        understood,
+        on_spark,
+        found,
+        plan,
+        unfilled,
     )
 
 
@@ -95,7 +116,9 @@ def _surveyed(
     It takes one pass over the rows, unless outliers are to be skipped.
     """
     source = inputs.sales
-    covariates = tuple(name for name in settings.covariates if name in source.spelling)
+    covariates = tuple(
+        name for name in (*settings.covariates, settings.in_stock_col) if name and name in source.spelling
+    )
     row_filter = RowFilter(last=_last_time(settings.as_of, source))
     maker = SlabMaker(source.parser, inputs.keys, settings.target_col, covariates, inputs.labels, row_filter)
     while True:
@@ -112,6 +135,14 @@ def _surveyed(
             raise InputError(f"{source.name}: {outliers.problem} Correct that, or pass --bad-rows skip.")
         progress.warn(f"{source.name}: {outliers.problem} That was left out.")
         maker = replace(maker, row_filter=outliers.without)
+
+
+def _unfilled(source: Source, slabs: Blocks[Slab], survey: Survey, settings: InputSettings) -> Plan | None:
+    """The rows whose target is empty, as a plan that outlives the slabs."""
+    if not (survey.empty and survey.facts):
+        return None
+    rows = slabs.map(operator.attrgetter("unfilled")).cache()
+    return Plan(source.name, rows, rows.total(operator.attrgetter("survey")), settings, is_whole=False)
 
 
 def _last_time(as_of: datetime.date | int | None, source: Source) -> int | None:

@@ -16,7 +16,7 @@ from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
-from atlas_spark.packing.survey import MAGNITUDES, Row, Survey, Tally, few_labels
+from atlas_spark.packing.survey import MAGNITUDES, ColumnFacts, Row, Survey, Tally, few_labels
 from atlas_spark.reading.bad_rows import BadRows
 from atlas_spark.reading.parser import Parser
 from atlas_spark.reading.source import Source
@@ -58,6 +58,8 @@ class Slab:
     sales: FloatArray  # (rows,) float32
     covariates: dict[str, FloatArray | Coded]
     survey: Survey
+    groups: dict[str, Coded]  # a plan's region and product group columns
+    unfilled: "Slab | None" = None  # the rows whose target is empty, if there are covariates to plan with them
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,12 @@ class SlabMaker:
     """Parses batches of raw rows and gathers them into slabs, on the driver or on an executor."""
 
     parser: Parser
-    keys: tuple[str, str, str]  # the store, product and time columns
+    keys: tuple[str, str, str]  # the store, product and time columns; a plan may lack the first two
     target: str | None  # a plan has none
     covariates: tuple[str, ...] = ()
     labels: tuple[tuple[str, str], ...] = ()  # (key column, a column that may describe it)
     row_filter: RowFilter = field(default_factory=RowFilter)
+    groups: tuple[str, ...] = ()
 
     def __call__(self, batches: Iterator[pa.RecordBatch]) -> Iterator[Slab]:
         """Yield the slabs of the batches: always at least one, so that even an empty table has a survey."""
@@ -99,7 +102,9 @@ class SlabMaker:
     def _slab(self, parsed: pa.Table, bad: BadRows) -> Slab:
         empty = parsed[self.target].null_count if self.target else 0
         table = self._inside(parsed.filter(pc.is_valid(parsed[self.target])) if empty else parsed)
-        stores, products, times = (Coded.of(table[name]) for name in self.keys)
+        blank = pa.chunked_array([pa.nulls(table.num_rows, pa.string())])
+        stores, products, times = (Coded.of(table[name] if name in table.column_names else blank) for name in self.keys)
+        sold = table[self.target].to_numpy() != 0 if self.target else np.ones(table.num_rows, bool)
         sales = table[self.target].to_numpy() if self.target else np.zeros(table.num_rows)
         covariates = {name: _covariate(table[name]) for name in self.covariates}
         by_key = dict(zip(self.keys, (stores, products), strict=False))
@@ -108,6 +113,7 @@ class SlabMaker:
             products.tally(limits.PRODUCTS),
             times.tally(_DISTINCT_TIMES),
             {name: c.tally(limits.COVARIATES + 2) for name, c in covariates.items() if isinstance(c, Coded)},
+            {name: ColumnFacts.of(_as_numbers(values), sold) for name, values in covariates.items()},
             {(key, name): _labels(by_key[key], Coded.of(table[name])) for key, name in self.labels},
             np.bincount(sales.view(np.int64) >> 52 & 0x7FF, minlength=MAGNITUDES),
             _extremes(stores, products, times, sales),
@@ -118,8 +124,12 @@ class SlabMaker:
             outside=parsed.num_rows - empty - table.num_rows,
             bad=bad,
         )
+        groups, unfilled = {name: Coded.of(table[name]) for name in self.groups}, None
+        if self.target and self.covariates:
+            as_plan = SlabMaker(self.parser, self.keys, None, self.covariates)
+            unfilled = as_plan._slab(parsed.filter(pc.is_null(parsed[self.target])) if empty else parsed[:0], BadRows())
         with np.errstate(over="ignore"):  # the survey reports such a value
-            return Slab(stores, products, times, sales.astype(np.float32), covariates, survey)
+            return Slab(stores, products, times, sales.astype(np.float32), covariates, survey, groups, unfilled)
 
     def _inside(self, table: pa.Table) -> pa.Table:
         row_filter, keep = self.row_filter, np.ones(table.num_rows, bool)
@@ -143,6 +153,13 @@ def _covariate(column: pa.ChunkedArray) -> FloatArray | Coded:
         return Coded.of(column)
     values: FloatArray = np.clip(column.to_numpy(), -1e18, 1e18).astype(np.float32)  # their squares stay finite
     return values
+
+
+def _as_numbers(values: FloatArray | Coded) -> FloatArray:
+    if not isinstance(values, Coded):
+        return values
+    ones: FloatArray = np.where(values.values.is_valid().to_numpy(zero_copy_only=False), 1.0, np.nan)[values.codes]
+    return ones
 
 
 def _labels(ids: Coded, labels: Coded) -> pd.DataFrame:

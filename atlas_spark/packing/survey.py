@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from atlas_spark.arrays import IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.errors import InputError
 from atlas_spark.reading.bad_rows import BadRows
 
@@ -41,6 +41,34 @@ class Tally:
 
 
 @dataclass(frozen=True)
+class ColumnFacts:
+    """Counts and extremes of one covariate's column, which tell what its blanks mean."""
+
+    sold: int  # rows with a sale; in a plan, all rows
+    blank: int  # of those
+    zeros: int
+    others: int  # values that are neither 0 nor 1
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of(cls, values: FloatArray, sold: BoolArray) -> "ColumnFacts":
+        known = values[~np.isnan(values)]
+        counted = sold, np.isnan(values) & sold, known == 0, (known != 0) & (known != 1)
+        rows, blank, zeros, others = (int(np.count_nonzero(each)) for each in counted)
+        return cls(rows, blank, zeros, others, float(known.min(initial=np.inf)), float(known.max(initial=-np.inf)))
+
+    def __add__(self, other: "ColumnFacts") -> "ColumnFacts":
+        counts = self.sold + other.sold, self.blank + other.blank, self.zeros + other.zeros, self.others + other.others
+        return ColumnFacts(*counts, min(self.lowest, other.lowest), max(self.highest, other.highest))
+
+    @property
+    def is_only_on(self) -> bool:
+        """Whether every value that is not blank is 1."""
+        return not (self.zeros or self.others)
+
+
+@dataclass(frozen=True)
 class Row:
     """One sales row, kept to be quoted in a message."""
 
@@ -61,6 +89,7 @@ class Survey:
     products: Tally
     times: Tally
     levels: dict[str, Tally]  # of each categorical covariate
+    facts: dict[str, ColumnFacts]  # of each covariate; a category counts as 1 wherever it has a level
     labels: dict[tuple[str, str], pd.DataFrame]  # (key column, label column) -> distinct ids and labels
     magnitudes: IntArray  # (MAGNITUDES,) rows by the binary exponent of their sales
     extremes: dict[str, tuple[float, Row]]  # the earliest, the latest and the largest row, by a score to maximise
@@ -84,6 +113,7 @@ class Survey:
             self.products + other.products,
             self.times + other.times,
             {name: tally + other.levels[name] for name, tally in self.levels.items()},
+            {name: facts + other.facts[name] for name, facts in self.facts.items()},
             {name: few_labels(pd.concat([frame, other.labels[name]])) for name, frame in self.labels.items()},
             self.magnitudes + other.magnitudes,
             extremes,

@@ -31,7 +31,7 @@ class PackedCells:
     values: FloatArray  # (1 + covariates, rows) float32, sales first
 
     @classmethod
-    def pack(cls, seen: BoolArray, sales: FloatArray, covariates: FloatArray) -> "PackedCells":
+    def pack(cls, seen: BoolArray, sales: FloatArray, covariates: Iterable[FloatArray]) -> "PackedCells":
         (count, periods), rows = seen.shape, np.flatnonzero(seen)
         bits, values = no_bits(count, periods), np.array([t.take(rows) for t in (sales, *covariates)], np.float32)
         bits.view(np.uint8)[:, : -(-periods // 8)] = np.packbits(seen, axis=1, bitorder="little")
@@ -79,19 +79,24 @@ class Tile:
     products: IntArray
     cells: PackedCells
     weights: FloatArray | None  # (series,)
+    extras: tuple[str, ...] = ()  # the names of `Series.extras`, which are packed after the covariates
 
     def __len__(self) -> int:
         return len(self.stores)
 
     @classmethod
     def pack(cls, series: Series) -> "Tile":
-        cells = PackedCells.pack(series.seen, series.sales, series.covariates)
+        cells = PackedCells.pack(series.seen, series.sales, [*series.covariates, *series.extras.values()])
         weights = None if series.weights is None else series.weights.astype(np.float32)
-        return cls(series.stores.astype(np.int32), series.products.astype(np.int32), cells, weights)
+        return cls(
+            series.stores.astype(np.int32), series.products.astype(np.int32), cells, weights, tuple(series.extras)
+        )
 
     def unpack(self) -> Series:
-        seen, sales, covariates = self.cells.unpack()
-        return Series(self.stores, self.products, sales, seen, covariates, self.weights)
+        seen, sales, tables = self.cells.unpack()
+        covariates, extras = np.split(tables, [len(tables) - len(self.extras)])
+        named = dict(zip(self.extras, extras, strict=True))
+        return Series(self.stores, self.products, sales, seen, covariates, self.weights, named)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.calendar import Calendar
+from atlas_spark.panel.schedule import Schedule, Spans
 from atlas_spark.panel.series import Series
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.tags import stored
@@ -24,10 +25,20 @@ class Covariate:
 
     column: str
     level: str | None = None
+    is_flag: bool = False  # it is only ever 0 or 1
+    blank_is_off: bool = False  # the column is only ever blank or on
+    is_event: bool = False  # it is the share of a period that the recurring event of this name covers
 
     @property
     def name(self) -> str:
         return self.column if self.level is None else f"{self.column}={self.level}"
+
+    def is_price(self, price_col: str | None) -> bool:
+        """Whether it is the column that `price_col` names or, without one, has price in its name."""
+        name = self.name.casefold()
+        return not (self.is_flag or self.is_event) and (
+            "price" in name if price_col is None else name == price_col.casefold()
+        )
 
 
 @stored("axes")
@@ -38,10 +49,29 @@ class Axes:
     products: Axis
     calendar: Calendar
     covariates: tuple[Covariate, ...] = ()
+    schedule: Schedule | None = None
+    has_stock: bool = False  # whether the series have `IN_STOCK` among their extras
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.stores), len(self.products), self.calendar.periods
+
+    def shares(self, spans: Spans, pairs: tuple[IntArray, IntArray], periods: range) -> FloatArray:
+        """The share of each (pairs, periods) cell that some spans of the schedule cover."""
+        return spans.shares(self.stores, self.products, pairs, periods)
+
+    def open_shares(self, pairs: tuple[IntArray, IntArray], periods: range) -> FloatArray:
+        """The share of each (pairs, periods) cell in which the schedule has the store open and the product listed."""
+        if (schedule := self.schedule) is None:
+            return np.ones((len(pairs[0]), len(periods)), np.float32)
+        listed = np.minimum(schedule.stores.shares(pairs[0], periods), schedule.products.shares(pairs[1], periods))
+        return listed * (1 - self.shares(schedule.closures, pairs, periods))
+
+    def event_covariates(self, pairs: tuple[IntArray, IntArray], periods: range) -> dict[int, FloatArray]:
+        """The (pairs, periods) values of the covariates that are recurring events, by their number."""
+        spans = self.schedule.recurring if self.schedule else {}
+        events = ((column, each.column) for column, each in enumerate(self.covariates) if each.is_event)
+        return {column: self.shares(spans[name], pairs, periods) for column, name in events}
 
 
 @dataclass(frozen=True)

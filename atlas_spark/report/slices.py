@@ -70,7 +70,7 @@ def select(runtime: Runtime, frame: DataFrame, table: str, fitted: FittedModel, 
 
 def in_order(frame: DataFrame, keys: Keys) -> Iterator[pa.Table]:
     """Yield the frame's rows in sorted order as Arrow tables, with one partition at a time on the driver."""
-    order = (*_LEADING, *keys.names("store"), *keys.names("product"), "origin", "horizon")
+    order = (*_LEADING, *keys.names("store"), *keys.names("product"), "origin", "horizon", keys.time)
     frame = frame.orderBy(*(identifier(name) for name in order if name in frame.columns))
     plain = frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))  # mapInArrow trips on a dot in a name
     for row in plain.mapInArrow(_packed, "batch binary").toLocalIterator():

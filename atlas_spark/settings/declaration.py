@@ -82,7 +82,10 @@ class TableSettings(_Section):
     stores: Location | None = _setting(None, "A table with one row for each store.")
     products: Location | None = _setting(None, "A table with one row for each product.")
     future: Location | None = _setting(
-        None, "Planned covariates by store, product and period. A cell not given takes its series' usual value."
+        None, "Planned covariates by period and any of store, region, product and group. Past periods inform the fit."
+    )
+    events: Location | None = _setting(
+        None, "A table of name, start, and optionally end, kind (recurring, one_off or closed) and where it applies."
     )
     output: Location | None = _setting(None, "Where the Delta tables go: a folder, or catalog.schema.")
 
@@ -113,8 +116,14 @@ class InputSettings(FileSettings):
     )
     target_col: Name = _setting("sales", "The column to forecast. Unset, y serves too.")
     covariates: Names = _setting(
-        (), "Numeric or categorical columns that explain sales, from the sales, store or product table."
+        (), "Numeric or categorical columns that explain sales, from the sales, a side table or the plan."
     )
+    in_stock_col: Name | None = _setting(
+        None, "The sales' share of each period on the shelf, from 0 to 1. Forecasts are then demand, if in stock."
+    )
+    start_col: Name | None = _setting(None, "The store or product table's first day on sale.")
+    end_col: Name | None = _setting(None, "The store or product table's last day on sale.")
+    like_col: Name | None = _setting(None, "The store or product table's id whose history a new one inherits.")
     region_col: Name | None = _setting(
         None, "The column that groups competing stores, in either table. Unset, it is region if there is one."
     )

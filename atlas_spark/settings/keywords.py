@@ -52,9 +52,7 @@ class SaveKeywords(PredictKeywords, total=False):
     """A forecast total drifts when it is this many times above or below comparable ones. Default: 2.0."""
 
 
-class LoadKeywords(SaveKeywords, total=False):
-    future: str | PathLike[str] | None
-    """Planned covariates by store, product and period. A cell not given takes its series' usual value."""
+class _FitKeywords(SaveKeywords, total=False):
     store_col: str | Sequence[str]
     """The column of store ids, or a list of columns. Unset, sales without it are of one store. Default: store."""
     product_col: str | Sequence[str]
@@ -64,7 +62,15 @@ class LoadKeywords(SaveKeywords, total=False):
     target_col: str
     """The column to forecast. Unset, y serves too. Default: sales."""
     covariates: Sequence[str] | str
-    """Numeric or categorical columns that explain sales, from the sales, store or product table."""
+    """Numeric or categorical columns that explain sales, from the sales, a side table or the plan."""
+    in_stock_col: str | None
+    """The sales' share of each period on the shelf, from 0 to 1. Forecasts are then demand, if in stock."""
+    start_col: str | None
+    """The store or product table's first day on sale."""
+    end_col: str | None
+    """The store or product table's last day on sale."""
+    like_col: str | None
+    """The store or product table's id whose history a new one inherits."""
     region_col: str | None
     """The column that groups competing stores, in either table. Unset, it is region if there is one."""
     region_prefix: int | None
@@ -143,7 +149,12 @@ class LoadKeywords(SaveKeywords, total=False):
     """Where Spark's own output goes. Unset, a temporary file."""
 
 
-class BacktestKeywords(LoadKeywords, total=False):
+class LoadKeywords(_FitKeywords, total=False):
+    future: str | PathLike[str] | None
+    """Planned covariates by period and any of store, region, product and group. Past periods inform the fit."""
+
+
+class BacktestKeywords(_FitKeywords, total=False):
     output: str | PathLike[str] | None
     """Where the Delta tables go: a folder, or catalog.schema."""
 
@@ -155,6 +166,10 @@ class AtlasKeywords(BacktestKeywords, total=False):
     """A table with one row for each store."""
     products: str | PathLike[str] | None
     """A table with one row for each product."""
+    future: str | PathLike[str] | None
+    """Planned covariates by period and any of store, region, product and group. Past periods inform the fit."""
+    events: str | PathLike[str] | None
+    """A table of name, start, and optionally end, kind (recurring, one_off or closed) and where it applies."""
     store_covariances: str | PathLike[str] | None
     """A table of first, second and covariance for pairs of stores: negative for rivals."""
     product_covariances: str | PathLike[str] | None

@@ -32,7 +32,7 @@ class Family:
     supporting: tuple[str, ...]  # every run writes the first
 
 
-FORECAST = Family("forecasts", (MODELS, "totals", "effects", "rivals"))
+FORECAST = Family("forecasts", (MODELS, "totals", "effects", "rivals", "anomalies"))
 BACKTEST = Family("metrics", ("backtests",))
 SCENARIOS = "scenarios"
 

@@ -15,8 +15,8 @@ from atlas_spark.packing.pack import PackedSales
 from atlas_spark.panel import Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import InputSettings, ModelSettings, Settings
-from atlas_spark.training.fitted import BlockState, FittedModel, FittedSplit
-from atlas_spark.training.one_split import SplitPanel, fit_split
+from atlas_spark.training.fitted import BlockState, FittedModel
+from atlas_spark.training.one_split import SplitFit, SplitPanel, fit_split
 
 T = TypeVar("T")
 
@@ -41,19 +41,21 @@ def fit_all(
     """Fit a model to each split. `earlier` is a model to warm-start from, if its settings were the same."""
     shaping = shaping_settings(settings)
 
-    def fit(whole: SplitPanel) -> tuple[FittedSplit, Blocks[BlockState], Panel]:
+    def fit(whole: SplitPanel) -> tuple[SplitFit, Blocks[BlockState], Panel]:
         name = packed.layout.splits.names[whole.number]
         split = whole.filtered(settings.min_store_rows, settings.min_product_rows, progress.of(name))
         training = TrainingContext(settings, progress.of(name), checkpoints(split.panel) if checkpoints else None)
         training.wants_holdouts = bool(settings.levels)
-        if earlier and earlier.settings == shaping:
+        if earlier and {**shaping_settings(Settings()), **earlier.settings} == shaping:  # it may predate some settings
             _warm_start(training, earlier, name, split.panel)
-        fitted, state_of = fit_split(split, training, settings.levels)
-        return fitted, split.panel.blocks.map(state_of), split.panel
+        fit = fit_split(split, training, settings.levels)
+        return fit, split.panel.blocks.map(fit.state_of), split.panel
 
-    splits, states, panels = zip(*side_by_side(fit, packed), strict=True)
+    fits, parts, panels = zip(*side_by_side(fit, packed), strict=True)
+    states = reduce(lambda some, more: some.union(more), parts).cache()
+    splits = tuple(each.with_effects(states) for each in fits)
     fitted = FittedModel(packed.keys, packed.axes, packed.layout, shaping, splits)
-    return TrainingResult(fitted, reduce(lambda some, more: some.union(more), states).cache(), list(panels))
+    return TrainingResult(fitted, states, list(panels))
 
 
 def side_by_side(function: Callable[[SplitPanel], T], packed: PackedSales) -> list[T]:
@@ -81,7 +83,7 @@ def _warm_start(training: TrainingContext, earlier: FittedModel, name: str | Non
     old, new = earlier.axes, panel.axes
     offset = new.calendar.offset_from(old.calendar)
     split = next((s for s in earlier.splits if earlier.layout.splits.names[s.number] == name), None)
-    if split is None or offset is None or old.covariates != new.covariates:
+    if split is None or offset is None or [c.name for c in old.covariates] != [c.name for c in new.covariates]:
         return
     age = split.hyperparameters_age + offset + new.calendar.periods - old.calendar.periods
     if age > min(new.calendar.year, old.calendar.periods) // 4:  # after a quarter of a year, search again

@@ -12,10 +12,20 @@ from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.atlas.interface import Model, NamedFit
 from atlas_spark.packing.block_layout import BlockLayout
 from atlas_spark.packing.inputs import Keys
-from atlas_spark.panel import Axes
+from atlas_spark.panel import Anomalies, Axes, PlannedRows
 from atlas_spark.tags import stored
 from atlas_spark.training.intervals import ConformalIntervals
 from atlas_spark.training.series_summary import SeriesSummary
+
+
+@stored("planned_pairs")
+class PlannedPairs:
+    """The stores and products that are about to start and inherit no history, and what they will carry."""
+
+    stores: BoolArray  # (stores,)
+    products: BoolArray  # (products,)
+    store_chances: FloatArray  # (stores,) that a new product has a row there
+    product_chances: FloatArray  # (products,) that it has a row in a new store
 
 
 @stored("predictor")
@@ -31,6 +41,7 @@ class Predictor:
     sold_products: BoolArray  # (products,)
     presence: FloatArray  # (horizon,) how a period scales the chance of a row, as a closed Sunday does
     new_pair_chance: FloatArray  # (horizon,) of a row, for a pair that never had one
+    planned: PlannedPairs | None = None
     short_history: int = 8  # a series with fewer rows has the history_kind short_history
 
 
@@ -104,3 +115,6 @@ class BlockState:
     split: int
     summary: SeriesSummary
     model_state: Any  # from `TrainedModel.state_of`
+    chance: FloatArray | None = None  # (series, horizon) of a row; without it, the summary's holds in every period
+    anomalies: Anomalies | None = None
+    plan: PlannedRows | None = None  # the rows of the sales that come after the last sale

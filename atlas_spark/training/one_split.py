@@ -1,7 +1,7 @@
 """Train the model of one split, and calibrate its intervals, its totals and its chances of a row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,14 +10,19 @@ import numpy as np
 from atlas_spark.arrays import BoolArray, FloatArray, add_up
 from atlas_spark.atlas.covariates.ranges import measure_ranges
 from atlas_spark.atlas.factorization.search import highest_rank
-from atlas_spark.atlas.interface import HoldoutForecast, TrainingContext
+from atlas_spark.atlas.interface import HoldoutForecast, MeasureEffects, PairStates, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
+from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble.fit import train_ensemble
+from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.errors import InputError
-from atlas_spark.panel import TOTAL_LEVELS, Axes, Block, Panel, PanelStatistics, Series, level_members
+from atlas_spark.panel import TOTAL_LEVELS, Anomalies, Axes, Block, Panel, PanelStatistics, Series, level_members
 from atlas_spark.progress import ProgressLog
+from atlas_spark.training.demand import Demand
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
 from atlas_spark.training.intervals import HoldoutSales, calibrate
+from atlas_spark.training.openings import planned_pairs
+from atlas_spark.training.presence import Presence, weekday_presence
 from atlas_spark.training.series_summary import SeriesSummary
 
 _UNTESTED_SHARED_ERROR, _LEAST_SHARED_ERROR = 0.15, 0.01
@@ -48,26 +53,49 @@ class SplitPanel:
         return SplitPanel(self.number, panel, self.stores & ~few_stores, self.products & ~few_products)
 
 
-def fit_split(
-    split: SplitPanel, training: TrainingContext, levels: tuple[int, ...]
-) -> tuple[FittedSplit, Callable[[Block], BlockState]]:
-    """Return the fitted split, and the function that summarises a block of its history for forecasts."""
+@dataclass(frozen=True)
+class SplitFit:
+    fitted: FittedSplit
+    state_of: Callable[[Block], BlockState]  # summarises a block of the split's history for forecasts
+    measure_effects: MeasureEffects | None
+
+    def with_effects(self, states: Blocks[BlockState]) -> FittedSplit:
+        """The fitted split, with the effects that are read from its forecasts. The states may be of all splits."""
+        if self.measure_effects is None:
+            return self.fitted
+        number = self.fitted.number
+        pairs = states.map(
+            lambda each: PairStates(
+                each.summary.stores, each.summary.products, each.model_state if each.split == number else None
+            )
+        )
+        return replace(self.fitted, effects=self.measure_effects(pairs, self.fitted.predictor.ranges))
+
+
+def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, ...]) -> SplitFit:
+    """Train a model on the split's demand, and calibrate it."""
     panel, settings = split.panel, training.settings
     stats, horizon, cycle = panel.stats, settings.horizon, panel.axes.calendar.season
-    if (rank := settings.rank or 0) > highest_rank(panel):
-        training.progress.warn(f"The data supports a rank of {highest_rank(panel)} at most, so that replaces {rank}.")
-    trained = (train_paper_model if settings.model == "atlas" else train_ensemble)(panel, training)
+    demand = Demand.of(panel, split.stores, split.products)
+    usable = demand.to_train_on(panel)
+    if (rank := settings.rank or 0) > highest_rank(usable):
+        training.progress.warn(f"The data supports a rank of {highest_rank(usable)} at most, so that replaces {rank}.")
+    trained = (train_paper_model if settings.model == "atlas" else train_ensemble)(usable, training)
+    ranges = measure_ranges(usable)
+    if usable is not panel:
+        usable.release()
     holdouts = [_with_sales(holdout, trained.sample, cycle) for holdout in trained.holdouts]
     predictor = Predictor(
         model=trained.model,
         intervals=calibrate(holdouts, SeriesSummary.of([trained.sample], horizon, cycle), levels, horizon),
-        ranges=measure_ranges(panel),
+        ranges=ranges,
         stores=split.stores,
         products=split.products,
         sold_stores=stats.store_rows > 0,
         sold_products=stats.product_rows > 0,
-        presence=_weekday_presence(stats, cycle, horizon),
+        presence=weekday_presence(stats, cycle, horizon),
         new_pair_chance=_new_pair_chance(stats, int(split.stores.sum()) * int(split.products.sum()), horizon),
+        planned=planned_pairs(panel, split.stores, split.products, horizon),
     )
     fitted = FittedSplit(
         number=split.number,
@@ -81,20 +109,30 @@ def fit_split(
         effects=trained.effects,
         rivals=training.rivals,
     )
-    return fitted, partial(_block_state, trained.state_of, split.number, horizon, cycle)
+    presence = Presence.of(panel, demand, TimeGrid(panel.axes.calendar, horizon, settings.country))
+    state_of = partial(_block_state, trained.state_of, demand, presence, split.number, horizon)
+    return SplitFit(fitted, state_of, trained.measure_effects)
 
 
-def _block_state(state_of: Callable[[Block], Any], split: int, horizon: int, cycle: int, block: Block) -> BlockState:
-    return BlockState(block.number, split, SeriesSummary.of(block, horizon, cycle), state_of(block))
+def _block_state(
+    state_of: Callable[[Block], tuple[Any, Anomalies]],
+    demand: Demand,
+    presence: Presence | None,
+    split: int,
+    horizon: int,
+    sales: Block,
+) -> BlockState:
+    block = demand(sales)
+    summary, (state, found) = SeriesSummary.of(block, horizon, demand.axes.calendar.season), state_of(block)
+    chance = presence.ahead(block) if presence else np.ones((len(summary.rows), horizon), np.float32)
+    return BlockState(block.number, split, summary, state, chance, Anomalies.join([demand.set_aside(block), found]))
 
 
 def _with_sales(holdout: HoldoutForecast, sample: Series, cycle: int) -> HoldoutSales:
     origin, horizon, finite = holdout.origin, holdout.forecast.shape[1], ~np.isnan(holdout.forecast).any(axis=1)
     known = sample.take(np.flatnonzero(sample.seen[:, :origin].any(axis=1))[finite])
-    ahead, history = (
-        known.between(origin, origin + horizon),
-        SeriesSummary.of([known.between(0, origin)], horizon, cycle),
-    )
+    ahead = known.held_out(origin, origin + horizon)
+    history = SeriesSummary.of([known.between(0, origin)], horizon, cycle)
     return HoldoutSales(history, np.maximum(holdout.forecast[finite], 0), np.where(ahead.seen, ahead.sales, np.nan))
 
 
@@ -115,16 +153,6 @@ def _shared_error(level: str, axes: Axes, holdouts: list[HoldoutSales]) -> float
     if sales <= 0:
         return _UNTESTED_SHARED_ERROR * (not holdouts)
     return max(float(np.sqrt(max(errors, 0) / sales)), _LEAST_SHARED_ERROR)
-
-
-def _weekday_presence(stats: PanelStatistics, cycle: int, horizon: int) -> FloatArray:
-    """For each day ahead, its weekday's recent row count over the mean. Longer periods are taken to be alike."""
-    weeks = min(8, len(stats.period_rows) // 7)
-    if cycle != 7 or weeks < 2:
-        return np.ones(horizon)
-    by_weekday = stats.period_rows[-7 * weeks :].reshape(weeks, 7).sum(axis=0)
-    presence: FloatArray = np.resize(by_weekday / max(by_weekday.mean(), 1), horizon)
-    return presence
 
 
 def _new_pair_chance(stats: PanelStatistics, pairs: int, horizon: int) -> FloatArray:

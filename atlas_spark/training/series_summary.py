@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from atlas_spark.arrays import FloatArray, IntArray, periods_since
+from atlas_spark.arrays import FloatArray, IntArray, periods_since, without_spikes
 from atlas_spark.panel import Series
 from atlas_spark.tags import stored
 
 _LEVEL_HALF_LIFE = 26  # periods
+_SPIKE_CAP = 3.0  # times a series' third largest sale, so that one bulk order does not widen its intervals
 _CHANCE_HALF_LIVES = {7: 28, 52: 6, 12: 3}  # periods, by `Calendar.season`; a delisted pair should soon stop counting
 
 
@@ -37,15 +38,22 @@ class SeriesSummary:
         return SeriesSummary(*(np.append(values, values.dtype.type(0))[rows] for values in vars(self).values()))
 
 
+def chance_weights(periods: int, cycle: int) -> FloatArray:
+    """How much each period counts in the chance of a row."""
+    half_life = _CHANCE_HALF_LIVES.get(cycle, _CHANCE_HALF_LIVES[12])
+    weights: FloatArray = (0.5 ** (np.arange(periods)[::-1] / half_life)).astype(np.float32)
+    return weights
+
+
 def _columns(series: Series, horizon: int, cycle: int) -> tuple[NDArray[Any], ...]:
     age = np.arange(series.periods)[::-1]
-    seen, sizes = series.seen.astype(np.float32), np.abs(series.sales)
+    seen, usable = series.seen.astype(np.float32), series.usable.astype(np.float32)
+    sizes = without_spikes(np.abs(series.sales) * usable, _SPIKE_CAP)
     fading = np.maximum(0.5 ** (age / _LEVEL_HALF_LIFE), 1e-6).astype(np.float32)
-    mass = np.maximum(seen @ fading, 1e-12)
+    mass = np.maximum(usable @ fading, 1e-12)
     level = sizes @ fading / mass
-    deviation = (np.abs(sizes - level[:, None]) * seen) @ fading / mass
-    half_life = _CHANCE_HALF_LIVES.get(cycle, _CHANCE_HALF_LIVES[12])
-    lately = (0.5 ** (age / half_life)).astype(np.float32)
+    deviation = (np.abs(sizes - level[:, None]) * usable) @ fading / mass
+    lately = chance_weights(series.periods, cycle)
     since_first = np.cumsum(lately[::-1])[::-1][series.seen.argmax(axis=1)]
     rows, idle = seen.sum(axis=1).astype(np.int32), periods_since(series.sales != 0)
     chance, recent = np.minimum(np.round(seen @ lately / since_first, 5), 1), series.sales[:, -horizon:].mean(axis=1)

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from atlas_spark.atlas.interface import Checkpoints
 from atlas_spark.engines.runtime import Runtime
+from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.guards import guard_forecast, guard_input
-from atlas_spark.forecasting.plans import Plan, read_plan
-from atlas_spark.forecasting.prediction import Prediction, check_size, make_forecasts
+from atlas_spark.forecasting.prediction import Prediction, check_size, make_forecasts, with_saved_plan
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.packing.inputs import InputTables, Keys
 from atlas_spark.packing.pack import PackedSales, pack
+from atlas_spark.packing.plans import Plan, column_kinds, read_plan
 from atlas_spark.panel import Axes, Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import Settings
@@ -20,6 +22,7 @@ from atlas_spark.storage.checkpoints import DeltaCheckpoints, fingerprint
 from atlas_spark.storage.destination import Rows
 from atlas_spark.storage.runs import Run
 from atlas_spark.storage.saved_model import MODELS, SavedModel, load_part, model_rows, published
+from atlas_spark.storage.tables.anomalies import AnomalyTable
 from atlas_spark.storage.tables.effects_and_rivals import effects_table, rivals_table
 from atlas_spark.storage.tables.forecasts import ForecastTable, totals_table
 from atlas_spark.training.all_splits import fit_all, shaping_settings
@@ -35,7 +38,7 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
         run, runtime = context.run, context.runtime
         packed = read_sales(run, tables, runtime)
         check_size(request, packed.axes)
-        plan = read_plan(settings.future, packed.axes, run.settings, runtime, progress)
+        plan = packed.plan or plan_for(settings.future, packed.axes, run.settings, runtime, progress)
         with progress.stage("Open the output"):
             prepare(context, packed.keys, packed.axes)
             earlier = _earlier_model(context, packed) if settings.warm_start else None
@@ -55,6 +58,17 @@ def read_sales(run: Run, tables: InputTables, runtime: Runtime) -> PackedSales:
     return packed
 
 
+def plan_for(source: Any, axes: Axes, settings: Settings, runtime: Runtime, progress: ProgressLog) -> Plan | None:
+    """Read and check the plan for a model with these axes, if one is given."""
+    if source is None:
+        return None
+    if not (kinds := column_kinds(axes)):
+        raise SettingsError("--future plans covariates, and this model has none. Fit one with --covariates.")
+    plan = read_plan(source, kinds, axes.calendar, settings, runtime, progress)
+    plan.check_conflicts(axes)
+    return plan
+
+
 def fit_and_forecast(
     run: Run,
     runtime: Runtime,
@@ -67,8 +81,9 @@ def fit_and_forecast(
     assert run.packed is not None
     fit = fit_all(run.packed, run.settings, run.progress, earlier, checkpoints)
     run.fitted = fit.fitted
-    prediction = make_forecasts(fit.fitted, fit.states, request, plan, runtime, run.progress)
-    saved = SavedModel(fit.fitted, RecentHistory.of(run.packed, fit.panels, prediction.overview), fit.states)
+    states = with_saved_plan(fit.fitted, fit.states, run.packed.unfilled, runtime)
+    prediction = make_forecasts(fit.fitted, states, request, plan, runtime, run.progress)
+    saved = SavedModel(fit.fitted, RecentHistory.of(run.packed, fit.panels, prediction.overview), states)
     _guard(run, saved, prediction)
     for blocks in (run.packed.blocks, *(panel.blocks for panel in fit.panels)):
         blocks.release()
@@ -82,7 +97,7 @@ def prepare(context: Context, keys: Keys, axes: Axes) -> None:
 
 
 def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None:
-    """Write the model with its forecasts, totals, effects and rivals, if they pass the guards."""
+    """Write the model with its forecasts, totals, effects, rivals and anomalies, if they pass the guards."""
     run, destination, fitted = context.run, context.destination, saved.fitted
     run.progress.warn(*prediction.warnings)
     _guard(run, saved, prediction)
@@ -94,6 +109,8 @@ def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None
             **{name: Rows.of(table) for name, table in optional.items() if table.num_rows},
             "forecasts": forecast_rows(fitted, prediction),
         }
+        if saved.states.total(lambda state: len(state.anomalies.kinds) if state.anomalies else 0):
+            tables["anomalies"] = anomaly_rows(saved)
         origin = publishing.origin_literal(fitted.keys, fitted.axes.calendar)
         publishing.publish(destination, publishing.FORECAST, tables, run, origin)
         run.rows_written = prediction.overview.cells
@@ -105,6 +122,11 @@ def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None
 def forecast_rows(fitted: FittedModel, prediction: Prediction) -> Rows:
     tabulate = ForecastTable(fitted.keys, fitted.axes, fitted.levels, prediction.request.explain)
     return Rows(tabulate.schema, prediction.forecasts.map(tabulate))
+
+
+def anomaly_rows(saved: SavedModel) -> Rows:
+    tabulate = AnomalyTable(saved.fitted.keys, saved.fitted.axes)
+    return Rows(tabulate.schema, saved.states.map(lambda state: tabulate(state.anomalies)))
 
 
 def outcome(context: Context, fitted: FittedModel, prediction: Prediction, table: str) -> Outcome:

@@ -9,8 +9,8 @@ import pyarrow as pa
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import ForecastRequest
-from atlas_spark.forecasting.plans import read_plan
 from atlas_spark.forecasting.prediction import Prediction, make_forecasts
+from atlas_spark.packing.plans import Plan
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import FileSettings, Settings
 from atlas_spark.sql import among
@@ -20,7 +20,7 @@ from atlas_spark.storage.saved_model import SavedModel, latest_run, load_model
 from atlas_spark.storage.tables.building import Column, table, texts
 from atlas_spark.training.fitted import FittedModel
 from atlas_spark.workflows.context import Outcome, running
-from atlas_spark.workflows.forecast import forecast_rows, outcome
+from atlas_spark.workflows.forecast import forecast_rows, outcome, plan_for
 
 
 def predict(settings: Settings, progress: ProgressLog) -> Outcome:
@@ -48,7 +48,7 @@ def predict_saved(
     saved: SavedModel, future: Any, settings: Settings, runtime: Runtime, progress: ProgressLog
 ) -> Prediction:
     """Forecast from a model under the plan in `future`, if there is one. The settings have been through `as_fitted`."""
-    plan = read_plan(future, saved.fitted.axes, settings, runtime, progress)
+    plan = future if isinstance(future, Plan) else plan_for(future, saved.fitted.axes, settings, runtime, progress)
     prediction = make_forecasts(saved.fitted, saved.states, ForecastRequest.of(settings), plan, runtime, progress)
     progress.warn(*prediction.warnings)
     return prediction

@@ -18,11 +18,15 @@ from atlas_spark.tags import stored
 @stored("calendar_design")
 class CalendarDesign:
     terms: FloatArray  # (periods, terms), each about zero on average and about one in size
+    lengths: FloatArray  # (periods,) the known factor of a fiscal period's length, or one
     bounds: tuple[float, float] = tuning.CALENDAR_LIFT_BOUNDS
 
     def lift(self, coefficients: FloatArray, periods: int) -> FloatArray:
         """The factor on sales, (series, periods), in the first periods of the design."""
-        return np.clip(1 + coefficients @ self.terms[:periods].T, *self.bounds)
+        return np.clip(1 + coefficients @ self.terms[:periods].T, *self.bounds) * self.lengths[:periods]
+
+    def after(self, periods: int) -> "CalendarDesign":
+        return CalendarDesign(self.terms[periods:], self.lengths[periods:])
 
     def equations(self, sales: FloatArray, expected: FloatArray, capped: bool) -> NormalEquations:
         """Each series' equations of sales = expected * lift. The cap keeps one Christmas from passing for a payday."""
@@ -33,7 +37,16 @@ class CalendarDesign:
         return NormalEquations(grams.reshape(len(sales), count, count), excess @ past, expected.mean(axis=1))
 
 
-def calendar_terms(grid: TimeGrid) -> FloatArray:
+def calendar_design(grid: TimeGrid, with_terms: bool) -> CalendarDesign:
+    """The design of the grid's past and future periods."""
+    found, lengths = grid.days(), np.ones(grid.periods + grid.horizon, np.float32)
+    # Sales follow the three days between a short month and a long one only in part, so those are a term to learn.
+    if found and np.ptp(days := np.bincount(found[1])) >= 7:
+        lengths = (days / days.mean()).astype(np.float32)
+    return CalendarDesign(_terms(grid)[:, : None if with_terms else 0], lengths)
+
+
+def _terms(grid: TimeGrid) -> FloatArray:
     """The terms of the grid's past and future periods, as (periods + horizon, terms)."""
     calendar, length = grid.calendar, grid.periods + grid.horizon
     terms = [np.zeros((length, 0))]

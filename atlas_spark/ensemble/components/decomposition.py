@@ -1,4 +1,4 @@
-"""Fit the shared components in order: the lifts, the sizes, the residual factorization and the seasonal indices."""
+"""Fit the shared components in order: lifts, cleaning, sizes, the residual factorization and seasonal indices."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,17 +10,18 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray, ratio
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.engines.blocks import Blocks
+from atlas_spark.ensemble.cleaning.cleaner import Cleaner, clean
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
-from atlas_spark.ensemble.components.calendar_effects import CalendarDesign, calendar_terms
+from atlas_spark.ensemble.components.calendar_effects import calendar_design
 from atlas_spark.ensemble.components.lifts import Lifts, fit_lifts, lift_exposure
-from atlas_spark.ensemble.components.promotion_effects import PromotionDesign
+from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, measure_variation
 from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization, relative_roots
 from atlas_spark.ensemble.components.seasonal_indices import ESTIMATES, SeasonalIndices, period_sums
 from atlas_spark.ensemble.components.sizes import Sizes, fit_sizes
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel import Axes, Block, Panel, Series
+from atlas_spark.panel import Block, Panel, Series
 from atlas_spark.settings.declaration import Layer, ModelSettings
 
 # From the residuals to their factors, and to the future week factors if a model of time gives them.
@@ -35,14 +36,19 @@ class EnsembleConfig:
     unit: float  # the sample's mean sale
     promotions: PromotionDesign
     attributes: dict[str, AttributeRegression]  # of "stores" and of "products"
+    tests_promotions: bool  # whether the folds can tell how far to trust the promotion lifts
 
     @classmethod
-    def of(cls, settings: ModelSettings, axes: Axes, sample: Series) -> "EnsembleConfig":
-        unit = float(np.abs(sample.sales).sum(dtype=np.float64) / sample.seen.sum()) or 1.0
-        if "promotions" in settings.skip_layers:
-            sample = replace(sample, covariates=sample.covariates[:0])
+    def of(cls, settings: ModelSettings, panel: Panel, sample: Series) -> "EnsembleConfig":
+        axes, unit = panel.axes, float(np.abs(sample.sales).sum(dtype=np.float64) / sample.seen.sum()) or 1.0
+        measure = partial(measure_variation, count := len(axes.covariates) * ("promotions" not in settings.skip_layers))
+        design, in_sample = (
+            PromotionDesign.of(variation, axes.products.groups)
+            for variation in (panel.blocks.total(measure) if count else measure(()), measure([sample]))
+        )
         attributes = {"stores": AttributeRegression.of(axes.stores), "products": AttributeRegression.of(axes.products)}
-        return cls(settings, unit, PromotionDesign.of(sample, axes.products.groups), attributes)
+        is_tested = bool(design.terms) and design.terms == in_sample.terms and not sample.sale_only
+        return cls(settings, unit, design, attributes, is_tested)
 
     def uses(self, layer: Layer) -> bool:
         return layer not in self.settings.skip_layers
@@ -61,6 +67,7 @@ class Components:
     """All shared components, as fitted at one origin."""
 
     lifts: Lifts
+    cleaner: Cleaner
     factorization: ResidualFactorization
     seasons: SeasonalIndices
     is_seasonal: bool  # False until history and horizon together reach a year
@@ -83,10 +90,11 @@ class Components:
 
 @dataclass(frozen=True)
 class LiftedPanel:
-    """A panel whose lifts and sizes are fitted, with its blocks cached as `LiftedSeries.series`."""
+    """A panel whose lifts, cleaning and sizes are fitted, with its clean `LiftedSeries.series` cached as blocks."""
 
     panel: Panel
     lifts: Lifts
+    cleaner: Cleaner
     blocks: Blocks[Block]
     factorization: ResidualFactorization  # without factors as yet
 
@@ -103,16 +111,21 @@ class LiftedPanel:
 
 @contextmanager
 def lifted_panel(panel: Panel, config: EnsembleConfig) -> Iterator[LiftedPanel]:
-    """Fit the lifts and the sizes. The lifted blocks stay cached for the time of the `with` block."""
+    """Fit the lifts, the cleaning and the sizes. The lifted blocks stay cached for the time of the `with` block."""
     grid = config.grid(panel)
-    calendar = CalendarDesign(calendar_terms(grid)[:, : None if config.uses("rhythms") else 0])
-    lifts = fit_lifts(panel, grid, config.unit, config.promotions, calendar)
-    blocks = panel.blocks.map(lambda block: Block.pack(block.number, (tile.series for tile in lifts.of(block)))).cache()
+    lifts = fit_lifts(panel, grid, config.unit, config.promotions, calendar_design(grid, config.uses("rhythms")))
+    raw = panel.blocks.map(lambda block: Block.pack(block.number, (tile.series for tile in lifts.of(block)))).cache()
+    try:
+        cleaner, blocks = clean(panel, raw, grid)
+    finally:
+        raw.release()
     try:
         sizes = fit_sizes(panel, blocks, grid.recency["long_run"], config.attributes)
         roots, rows = sum_by_product(panel, blocks, partial(_root_sums, sizes), 2).T
         mean_roots = ratio(roots, rows, 1)
-        yield LiftedPanel(panel, lifts, blocks, ResidualFactorization(sizes, mean_roots, np.ones_like(mean_roots)))
+        yield LiftedPanel(
+            panel, lifts, cleaner, blocks, ResidualFactorization(sizes, mean_roots, np.ones_like(mean_roots))
+        )
     finally:
         blocks.release()
 
@@ -130,7 +143,7 @@ def fit_components(lifted: LiftedPanel, config: EnsembleConfig, factorize: Facto
     if is_seasonal:
         seasons = seasons.with_fitted_weights(NormalEquations.unpacked(sums[:, 2:], count), panel.stats.series)
     factorization = replace(factorization, bias_correction=ratio(sales, fitted, 1))
-    return Components(lifted.lifts, factorization, seasons, is_seasonal)
+    return Components(lifted.lifts, lifted.cleaner, factorization, seasons, is_seasonal)
 
 
 def _factorized(lifted: LiftedPanel, config: EnsembleConfig, factorize: Factorize) -> ResidualFactorization:

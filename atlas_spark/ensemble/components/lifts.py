@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, ratio, take_rows
+from atlas_spark.arrays import FloatArray, ratio, take_rows, without_spikes
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.calendar_effects import CalendarDesign
 from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, Shelves
+from atlas_spark.ensemble.components.truncation import PoissonFit
 from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients, series_coefficients
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
@@ -49,6 +50,7 @@ class PromotionInputs:
     usual: FloatArray  # (series, covariates) at the origin
     shelves: Shelves
     rows: slice  # among all the block's series
+    sale_only: list[int]  # as in `Series`
 
     def terms(self) -> FloatArray:
         """The regression's (series, terms, periods). They are made on use, being several times the tile's size."""
@@ -84,49 +86,56 @@ class Lifts:
     def inputs(self, block: Block) -> list[PromotionInputs]:
         """Prepare all the block's tiles together, because a shelf's series may be in any of them."""
         tiles, centred, usual, kernel = [], [], [], self.grid.kernel(tuning.USUAL_WEEKS)
+        sale_only: list[int] = []
         for series in map(self._prepared, block):
+            sale_only = series.sale_only
             values = self.promotions.standardised(series.covariates)
             known = series.seen & ~np.isnan(values)
             smoothed = ratio(np.where(known, values, 0) @ kernel, known.astype(np.float32) @ kernel, np.nan)
             centred.append(self.promotions.centred(np.where(known, values, np.nan), smoothed))
             usual.append(smoothed[:, :, -1].T.copy())
-            tiles.append(replace(series, covariates=np.zeros((0, *series.sales.shape), np.float32)))
+            tiles.append(replace(series, covariates=np.zeros((0, *series.sales.shape), np.float32), extras={}))
         if not tiles:
             return []
         pairs = np.concatenate([tile.stores for tile in tiles]), np.concatenate([tile.products for tile in tiles])
         weights = np.concatenate([shelf_weights(tile, self.grid) for tile in tiles])
         shelves, ends = Shelves.of(self.promotions, *pairs, weights, centred), np.cumsum(list(map(len, tiles)))
         return [
-            PromotionInputs(tile, values, means, shelves, slice(end - len(tile), end))
+            PromotionInputs(tile, values, means, shelves, slice(end - len(tile), end), sale_only)
             for tile, values, means, end in zip(tiles, centred, usual, ends, strict=True)
         ]
 
-    def expected(self, series: Series, lift: FloatArray) -> FloatArray:
-        """The expected sales of each cell with a row: this lift, times a baseline from the periods around it."""
-        lift, kernel = lift * series.seen, self.grid.kernel(tuning.BASELINE_WEEKS)
-        expected: FloatArray = ratio(series.sales @ kernel, lift @ kernel) * lift
-        return expected
+    def poisson_fit(self, series: Series, lift: FloatArray) -> PoissonFit:
+        """Each cell's sales, with a bound on spikes, beside this lift times a baseline from the periods around it."""
+        sales, kernel = without_spikes(series.sales, tuning.SPIKE_CAP), self.grid.kernel(tuning.BASELINE_WEEKS)
+        lift = lift * series.seen * self.calendar.lengths[: series.periods]
+        return PoissonFit(sales, ratio(sales @ kernel, lift @ kernel) * lift)
 
     def _prepared(self, whole: Series) -> Series:
-        """Keep the grid's periods, in units of the mean sale. Returns, and zeros before a launch, are left out."""
+        """Keep the grid's periods, in units of the mean sale.
+
+        Returns, zeros before a launch, and the cells that the user's tables set aside are left out.
+        """
         series = whole.between(self.grid.start, whole.periods)
         sales = np.maximum(series.sales, 0) * np.float32(1 / self.unit)
         launch = (whole.sales > 0).argmax(axis=1) - self.grid.start
-        seen = series.seen & (np.arange(series.periods) >= launch[:, None])
+        seen = series.usable & (np.arange(series.periods) >= launch[:, None])
+        sales *= seen
         # Every series starts with a sale, which would bias a slow seller upwards. So scale it by how often it sells.
         launched = np.flatnonzero(launch >= 0)
         sales[launched, launch[launched]] *= ratio(np.count_nonzero(sales, axis=1), seen.sum(axis=1))[launched]
-        return replace(series, sales=sales, seen=seen)
+        return replace(series, sales=sales, seen=seen, covariates=series.best_known)
 
     def _equations(self, tile: PromotionInputs) -> tuple[NormalEquations, NormalEquations]:
         """Each series' equations for the promotion and the calendar coefficients, starting from its product's."""
         series, terms, grid = tile.series, tile.terms(), self.grid
         linear = self.promotions.linear_predictor(terms, self.products.promotion[series.products])
-        expected = self.expected(series, self.promotions.lift(linear))
-        return (
-            self.promotions.newton_step(terms, series.sales, expected, linear, grid.decay(grid.year)),
-            self.calendar.equations(series.sales, expected, capped=grid.calendar.freq == "W"),
-        )
+        fit, recency = self.poisson_fit(series, self.promotions.lift(linear)), grid.decay(grid.year)
+        equations = self.promotions.newton_step(terms, fit, linear, recency)
+        if (rows := self.promotions.terms_of(tile.sale_only)).any():
+            truncated = self.promotions.newton_step(terms, fit.truncated(), linear, recency)
+            equations.grams[:, rows], equations.moments[:, rows] = truncated.grams[:, rows], truncated.moments[:, rows]
+        return equations, self.calendar.equations(fit.sales, fit.expected, capped=grid.calendar.freq == "W")
 
     def _product_sums(self, block: Block) -> Iterator[Keyed]:
         for tile in self.inputs(block):

@@ -13,12 +13,14 @@ Each covariate is centred on its usual value in the series, and gives three term
 A shelf is a store, or a product group in a store where the groups are large enough.
 """
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, add_up, ratio
 from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.components.truncation import PoissonFit
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.panel import Series
 from atlas_spark.tags import stored
@@ -37,25 +39,16 @@ class PromotionDesign:
     saturation: float = tuning.LIFT_SATURATION
 
     @classmethod
-    def of(cls, sample: Series, groups: IntArray) -> "PromotionDesign":
-        """Measure the sample's covariates. One that never varies within a series is left out."""
-        found = []
-        for column, values in enumerate(sample.covariates):
-            known = sample.seen & ~np.isnan(values)
-            logged = bool(known.any() and np.mean(values[known] > 0) > tuning.LOGGED_SHARE and values[known].min() >= 0)
-            if logged:
-                known &= values > 0
-            measured = np.where(known, _logarithm(values) if logged else values, 0).astype(np.float64)
-            means = measured.sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-            squares = np.sum(((measured - means[:, None]) * known) ** 2)
-            if squares > 1e-10 * np.sum(measured**2):
-                # A value that seldom moves would make every move an outlier, so the moves set a floor.
-                moves = np.abs(np.diff(measured, axis=1))[known[:, 1:] & known[:, :-1]]
-                typical = np.median(moves[moves > 0]) if np.any(moves > 0) else 0.0
-                found.append((column, logged, max(np.sqrt(squares / known.sum()), typical / tuning.WIDEST_COVARIATE)))
-        columns, logs, spreads = zip(*found, strict=True) if found else ((), (), ())
+    def of(cls, variation: FloatArray, groups: IntArray) -> "PromotionDesign":
+        """Start from the sum of `measure_variation`. A covariate that never varies within a series is left out."""
+        (plain, positive), columns = variation, np.arange(variation.shape[2])
+        logged = (positive[0] > tuning.LOGGED_SHARE * plain[0]) & (plain[1] == 0)
+        count, _, squares, whole, moves, distance = np.where(logged, positive, plain)
+        # A value that seldom moves would make every move an outlier, so the moves set a floor.
+        spreads = np.maximum(np.sqrt(ratio(squares, count)), ratio(distance, moves) / tuning.WIDEST_COVARIATE)
         shelves = groups if len(groups) >= tuning.SMALLEST_SHELF * len(np.unique(groups)) else np.zeros_like(groups)
-        return cls(np.array(columns, np.int64), np.array(logs, bool), np.array(spreads, np.float32), shelves)
+        varies = squares > 1e-10 * whole
+        return cls(columns[varies], logged[varies], spreads[varies], shelves)
 
     @property
     def terms(self) -> list[str]:
@@ -63,6 +56,11 @@ class PromotionDesign:
         first = self.columns[: self.with_all_terms]
         kinds = {"own": self.columns, "shelf": first, "previous": first}
         return [f"{kind}_{column}" for kind, columns in kinds.items() for column in columns]
+
+    def terms_of(self, columns: Collection[int]) -> BoolArray:
+        """A mask of the terms that come from some of the panel's covariates."""
+        first = self.columns[: self.with_all_terms]
+        return np.isin(np.concatenate([self.columns, first, first]), list(columns))
 
     def standardised(self, covariates: FloatArray) -> FloatArray:
         """Select from the panel's (covariates, series, periods), in standard deviations. NaN stays NaN."""
@@ -86,15 +84,16 @@ class PromotionDesign:
         return lift
 
     def newton_step(
-        self, terms: FloatArray, sales: FloatArray, expected: FloatArray, linear: FloatArray, recency: FloatArray
+        self, terms: FloatArray, fit: PoissonFit, linear: FloatArray, recency: FloatArray
     ) -> NormalEquations:
-        """Each series' equations for new coefficients, from a fit with these expected sales and linear predictor."""
+        """Each series' equations for new coefficients, from a fit with this linear predictor."""
         if not terms.shape[1]:
             return NormalEquations.unpacked(np.zeros((len(terms), NormalEquations.width(0)), np.float32), 0)
+        sales, expected = fit.sales, fit.expected
         slopes = 1 - np.tanh(np.maximum(linear, 0) / self.saturation) ** 2
         terms = terms * slopes[:, None, :]
         # The expected sales alone would make a step overshoot at a tall peak that is not yet explained.
-        weights = (expected + np.maximum(sales - expected, 0) / 2) * recency
+        weights = (expected + np.maximum(sales - expected, 0) / 2) * recency * fit.sensitivity
         working = linear * slopes * weights + (sales - expected) * recency
         weighted, totals = terms * weights[:, None, :], weights.sum(axis=1)
         sums = (terms @ weights[:, :, None])[:, :, 0]
@@ -127,10 +126,17 @@ class Shelves:
                 add_into(total, shelves[rows], values * weights[rows, None])
         return cls(shelves, weights, add_up(shelves, weights, len(keys)), sums)
 
-    def terms(self, rows: IntArray | slice, own: FloatArray, before: FloatArray | None = None) -> FloatArray:
+    def terms(
+        self,
+        rows: IntArray | slice,
+        own: FloatArray,
+        before: FloatArray | None = None,
+        summed: FloatArray | None = None,
+    ) -> FloatArray:
         """All (series, terms, periods) of some series, from their own centred covariates.
 
-        `before` is (covariates, series), and holds those of the period before the first.
+        `before` is (covariates, series), and holds those of the period before the first. `summed` is what the
+        series added to their shelves, if that is not `own`.
         """
         (count, series, periods), full = own.shape, len(self.sums)
         shelves, weights = self.of_series[rows], self.weights[rows, None]
@@ -138,10 +144,30 @@ class Shelves:
         share = ratio(1, np.maximum(totals - weights, 0) + 1e-3 * totals)
         terms = np.empty((count + 2 * full, series, periods), np.float32)
         terms[:count] = own
-        terms[count : count + full] = (self.sums[:, shelves] - weights * own[:full]) * share
+        terms[count : count + full] = (
+            self.sums[:, shelves] - weights * (own if summed is None else summed)[:full]
+        ) * share
         terms[count + full :, :, 0] = 0 if before is None else before[:full]
         terms[count + full :, :, 1:] = own[:full, :, :-1]
         return terms.transpose(1, 0, 2)
+
+
+def measure_variation(covariates: int, tiles: Iterable[Series]) -> FloatArray:
+    """Sums over the series, (2, 6, covariates), of the values as they are and of their logarithms.
+
+    They are: the known values, the negative ones, the squares about each series' mean and about zero, the moves from
+    one period to the next, and the sizes of those.
+    """
+    sums = np.zeros((2, 6, covariates))
+    for series in tiles:
+        for column, plain in enumerate(series.covariates[:covariates]):
+            for total, values in zip(sums, (plain, _logarithm(plain)), strict=True):
+                known, moves = ~np.isnan(values), np.abs(np.diff(values, axis=1))
+                values = np.where(known, values, 0).astype(np.float64)
+                means = values.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
+                squares = np.sum(((values - means) * known) ** 2), np.sum(values**2)
+                total[:, column] += known.sum(), np.sum(values < 0), *squares, np.sum(moves > 0), np.nansum(moves)
+    return sums
 
 
 def _logarithm(values: FloatArray) -> FloatArray:

@@ -41,7 +41,7 @@ class ResidualFactorization:
             before = [(0, 0), (start, 0)]
             values, seen = np.pad(values, before), np.pad(lifted.seen, before)
             lifted = replace(lifted, seen=seen, covariates=np.zeros((0, *seen.shape), np.float32))
-        return lifted.to_factorize(values, weights).take(np.flatnonzero(lifted.seen.any(axis=1)))
+        return lifted.to_factorize(values, weights).only_usable()
 
 
 def relative_roots(lifted: Series, sizes: Sizes) -> FloatArray:

@@ -8,6 +8,7 @@ A series' index is a weighted sum of several estimates:
     own, own_blurred           from its own sales
     peaks                      what its product sold above a ceiling. The other estimates leave this part out, so that
                                peak periods get a weight of their own
+    holiday_peaks              the same near a holiday. Such a peak is believed after one year, since it has a cause
 
 A period's estimates come from other years only, so history itself tests which of them predict a product's sales. The
 weights are fitted to that test, and a product without a season gets weights near zero. `fit_components` in
@@ -42,7 +43,7 @@ class SeasonalIndices:
     baselines: FloatArray  # (products, periods)
     groups: IntArray  # (products,) from zero
     group_estimates: FloatArray  # (groups, periods + horizon)
-    ceilings: FloatArray  # (products,) the index above which a period is a peak
+    moves: FloatArray  # (products,) how far the index usually moves from one period to the next
     weights: FloatArray  # (products, estimates)
     typical_noise: float = 0.0  # of a series in a period
 
@@ -55,7 +56,7 @@ class SeasonalIndices:
         chain = _estimate(sales.sum(axis=0, keepdims=True), baselines.sum(axis=0, keepdims=True), sharp, 1.0)
         of_groups = _estimate(add_up(groups, sales, count), add_up(groups, baselines, count), sharp, chain)
         weights = np.column_stack([1 - coherence, coherence]) @ _PRIORS
-        return cls(grid, sales, baselines, groups, of_groups, _ceilings(sales, baselines), weights)
+        return cls(grid, sales, baselines, groups, of_groups, _moves(sales, baselines), weights)
 
     def with_fitted_weights(self, products: NormalEquations, series: int) -> "SeasonalIndices":
         """Solve the `equations` of so many series, summed by product."""
@@ -68,7 +69,7 @@ class SeasonalIndices:
         weights = self.weights[lifted.products]
         equations = self.equations(lifted.sales, estimates, baselines).residual(weights)
         weights += equations.solve(tuning.SEASON_RIDGES["series"], tuning.SEASON_LEAST_NOISE * self.typical_noise)
-        return _weighted(estimates, weights), 1 + estimates[ESTIMATES["own"]] + estimates[ESTIMATES["peaks"]]
+        return _weighted(estimates, weights), 1 + estimates[ESTIMATES["own"]] + _peaks(estimates)
 
     def of_products(self, products: IntArray) -> FloatArray:
         """The index, (products, periods + horizon), for pairs that have no sales of their own."""
@@ -81,12 +82,12 @@ class SeasonalIndices:
         """
         (sharp, blurred), exposures, prior = self._aligned, lift_exposure(lifted), tuning.SERIES_SEASON_PRIOR
         products, codes = np.unique(lifted.products, return_inverse=True)
-        found, baselines = self._product_estimates(products)[:, codes], _baselines(lifted.sales, exposures, self.grid)
-        peaks, fitted = found[ESTIMATES["peaks"]], fitted * exposures
+        found, baselines = self._product_estimates(products)[:, codes], self.grid.baselines(lifted.sales, exposures)
+        peaks, fitted = _peaks(found), fitted * exposures
         product = 1 + found[ESTIMATES["product"]] + peaks
         as_product = baselines * ratio(self.sales[products], self.baselines[products], 1)[codes]
         own = {
-            "factors": _estimate(fitted, _baselines(fitted, exposures, self.grid), sharp, product, prior),
+            "factors": _estimate(fitted, self.grid.baselines(fitted, exposures), sharp, product, prior),
             "own": _estimate(lifted.sales, baselines, sharp, product, prior),
             "own_blurred": _estimate(lifted.sales, as_product, blurred, 1.0, prior) * product,
         }
@@ -97,7 +98,7 @@ class SeasonalIndices:
     def equations(self, sales: FloatArray, estimates: FloatArray, baselines: FloatArray) -> NormalEquations:
         """Each series' equations for the estimates' weights, from the periods that have a match in another year."""
         periods, kernel = self.grid.periods, self.grid.kernel(tuning.DRIFT_WEEKS)
-        tested = self.grid.alignment[:, :periods].sum(axis=0) > tuning.LEAST_ALIGNED_WEIGHT
+        tested = self.grid.is_matched
         weights, both = baselines * tested, np.empty((len(ESTIMATES) + 1, *sales.shape), np.float32)
         both[:-1], both[-1] = estimates[:, :, :periods], ratio(sales, baselines)
         both -= ((both * weights) @ kernel) * ratio(1, weights @ kernel)
@@ -113,25 +114,28 @@ class SeasonalIndices:
 
     def _product_estimates(self, products: IntArray) -> FloatArray:
         """All estimates of some products, with the product's own in the place of those that need a series."""
-        group, ceilings = self.group_estimates[self.groups[products]], self.ceilings[products, None]
+        group, moves = self.group_estimates[self.groups[products]], self.moves[products, None]
+        is_holiday = self.grid.near_holiday & (group > 1 + tuning.LOWEST_HOLIDAY_PEAK)
+        ceilings = 1 + np.where(
+            is_holiday,
+            np.maximum(tuning.HOLIDAY_PEAK_MOVES * moves, tuning.LOWEST_HOLIDAY_PEAK),
+            np.maximum(tuning.PEAK_MOVES * moves, tuning.LOWEST_PEAK),
+        )
         sales, baselines = self.sales[products], self.baselines[products]
         sharp, blurred = (np.clip(_estimate(sales, baselines, each, group), *_BOUNDS) for each in self._aligned)
         others = {"group": group, "product_blurred": blurred}
         estimates = np.stack([np.minimum(others.get(name, sharp), ceilings) - 1 for name in ESTIMATES])
-        estimates[ESTIMATES["peaks"]] = np.maximum(sharp - ceilings, 0)
+        for name, periods in (("peaks", ~is_holiday), ("holiday_peaks", is_holiday)):
+            estimates[ESTIMATES[name]] = np.maximum(sharp - ceilings, 0) * periods
         return estimates
 
 
 def period_sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:
     """For each series: its scatter about its baselines, their count, its sales, and the baselines."""
     for lifted in block:
-        baselines = _baselines(lifted.sales, lift_exposure(lifted), grid)
+        baselines = grid.baselines(lifted.sales, lift_exposure(lifted))
         cells = np.count_nonzero(baselines, axis=1).astype(np.float32)
         yield lifted.products, np.column_stack([_scatter(lifted.sales, baselines), cells, lifted.sales, baselines])
-
-
-def _baselines(sales: FloatArray, exposures: FloatArray, grid: TimeGrid) -> FloatArray:
-    return ratio(sales @ grid.surrounding_year, exposures @ grid.surrounding_year) * exposures
 
 
 def _estimate(
@@ -161,12 +165,16 @@ def _weighted(estimates: FloatArray, weights: FloatArray) -> FloatArray:
     return np.clip(index, tuning.LOWEST_INDEX, tuning.HIGHEST_INDEX)
 
 
-def _ceilings(sales: FloatArray, baselines: FloatArray) -> FloatArray:
-    """Each product's threshold for a peak, from how far it usually moves between one period and the next."""
+def _peaks(estimates: FloatArray) -> FloatArray:
+    peaks: FloatArray = estimates[ESTIMATES["peaks"]] + estimates[ESTIMATES["holiday_peaks"]]
+    return peaks
+
+
+def _moves(sales: FloatArray, baselines: FloatArray) -> FloatArray:
     moves = np.abs(np.diff(ratio(sales, baselines, np.nan), axis=1, append=np.nan))
     moves[np.isnan(moves).all(axis=1)] = np.inf
-    ceilings: FloatArray = 1 + np.maximum(tuning.PEAK_MOVES * np.nanmedian(moves, axis=1), tuning.LOWEST_PEAK)
-    return ceilings.astype(np.float32)
+    medians: FloatArray = np.nanmedian(moves, axis=1).astype(np.float32)
+    return medians
 
 
 def _scatter(sales: FloatArray, baselines: FloatArray) -> FloatArray:

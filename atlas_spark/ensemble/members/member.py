@@ -25,6 +25,7 @@ class FutureEffects:
     promotion: FloatArray
     calendar: FloatArray
     season: FloatArray
+    on_sale: FloatArray  # the chance of it; the ensemble applies it to every member's forecast
 
     @cached_property
     def total(self) -> FloatArray:

@@ -73,7 +73,7 @@ class UnpromotedLevel(Member):
     """The slow level as it would be if covariates had no effect. It hedges against a wrong lift."""
 
     def gets_weight(self, config: EnsembleConfig) -> bool:
-        return bool(config.promotions.terms)
+        return config.tests_promotions
 
     def state(self, history: SeriesHistory) -> MemberState:
         return {"level": history.slow_level_over(history.exposure / history.promotion)}

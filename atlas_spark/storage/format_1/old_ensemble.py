@@ -17,7 +17,7 @@ from atlas_spark.ensemble.corrector import Corrector
 from atlas_spark.ensemble.members import borrowed, smoothed
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.network import Network
-from atlas_spark.ensemble.series_state import PairProfile, SeriesState
+from atlas_spark.ensemble.series_state import CovariateOutlook, PairProfile, SeriesState
 from atlas_spark.storage.format_1.old_seasons import halved, pace, product_indices
 
 _HALF_LIVES = ("latest", "quick", "medium", "slow", "long_run")
@@ -69,7 +69,7 @@ def ensemble(old: Any) -> Ensemble:
     return Ensemble(
         lifts.unit,
         promotions,
-        CalendarDesign(lifts.rhythm_terms[-horizon:], bounds=(0.01, 8.0)),
+        CalendarDesign(lifts.rhythm_terms[-horizon:], np.ones(horizon, np.float32), bounds=(0.01, 8.0)),
         members,
         dict(zip(names, old.blend.T, strict=True)),
         _corrector(old, names, promotions.terms) if old.corrector else None,
@@ -87,7 +87,10 @@ def state(old: Any) -> SeriesState:
         members[name]["season"] = old.own_season
     for name, age in zip(("latest", "medium"), old.ages.T, strict=True):
         members[f"trend_{name}"] = {"level": levels[f"level_{name}"], "growth": old.growth, "age": age}
-    profile = PairProfile(levels["level_long_run"], old.season, _lifts(old.response), old.shelf_weights, old.returns)
+    (pairs, horizon), covariates = old.season.shape, old.response.usual.shape[1]
+    always, usual = np.ones_like(old.season), CovariateOutlook.usual(pairs, covariates, horizon)
+    lifts = _lifts(old.response)
+    profile = PairProfile(levels["level_long_run"], old.season, lifts, old.shelf_weights, old.returns, always, usual)
     scale = (levels["level_slow"] + when_selling) / 2 + np.float32(1e-3)
     return SeriesState(profile, scale, reach, members, dict(zip(_FEATURES, old.habits.T, strict=True)))
 
@@ -120,6 +123,7 @@ def _cold_start(old: Any, factorization: ResidualFactorization) -> ColdStart:
         _lifts(old.layers.lifts.products),
         old.newcomers.lately,
         ahead.copy(),
+        np.ones_like(ahead),
         np.mean([each / np.sum(each * past, axis=1, keepdims=True) for each in weights], axis=0),
         factor_share=0.25,
         factor_cap=2,

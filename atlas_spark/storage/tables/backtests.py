@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from atlas_spark.arrays import FloatArray
-from atlas_spark.evaluation.scoring import SIMPLE_METHODS, Errors, Scored, error_columns
+from atlas_spark.evaluation.scoring import COUNTS, SIMPLE_METHODS, Errors, Scored, error_columns
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel import Axes
 from atlas_spark.storage.tables.building import Column, ahead, intervals, key_output, origin, table, texts
@@ -62,9 +62,13 @@ class BacktestTables:
         scored = np.flatnonzero(sums[:, 0])
         rows, method = np.indices((len(scored), len(methods))).reshape(2, -1)
         member = scored[rows]
-        cells, size = sums[member, 0], sums[member, 1]
-        squared, absolute, signed = (sums[member, 2 + 3 * method + part] for part in range(3))
-        hits = sums[member, 2 + 3 * len(methods) :]
+        (cells, out_of_stock, no_last_year), size, first = (
+            sums[member, : len(COUNTS)].T,
+            sums[member, len(COUNTS)],
+            len(COUNTS) + 1,
+        )
+        squared, absolute, signed = (sums[member, first + 3 * method + part] for part in range(3))
+        hits = sums[member, first + 3 * len(methods) :]
 
         def share(part: FloatArray, whole: FloatArray) -> pa.Array:
             return pa.array(part / np.where(whole > 0, whole, 1), mask=whole <= 0)
@@ -86,6 +90,12 @@ class BacktestTables:
                     f"The share of sales inside the model's {level}% interval",
                 )
                 for number, level in enumerate(self.levels)
+            ),
+            Column("out_of_stock_cells", out_of_stock.astype(np.int64), "How many were left out for a lack of stock"),
+            Column(
+                "fallback_cells",
+                (no_last_year * (np.array(methods)[method] == "last_year")).astype(np.int64),
+                "For last_year, how many had no row a year before, and got the exponential mean",
             ),
             origin(self.keys, calendar, calendar.periods, len(rows)),
         )

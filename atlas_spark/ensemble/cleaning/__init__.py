@@ -1,0 +1,14 @@
+"""Cleaning: tell demand from what else moves sales, before the sizes, factors, seasons and levels are fitted.
+
+    outages.py        runs of zeros: stock-outs, closures and off-seasons, and whether a series will be on sale
+    returns.py        the chance that an outage which is still open will end
+    outliers.py       peaks and dips that neither other series nor other years share
+    level_shifts.py   lasting steps, to whose new level the earlier history is scaled
+    pools.py          the sums over a store, a product or the chain
+    cleaned.py        a tile with what was found in it, and its rows of the `anomalies` table
+    cleaner.py        the order in which these are applied to series, stores, products and the chain
+
+Each detector takes (rows, periods) arrays, and a row may be one series or the pooled series of a store, a product or
+the chain. A pool shows within a week or two what one series needs many weeks to show. Every fold of the
+cross-validation cleans its own history, so the cleaning never sees the periods that it is scored on.
+"""

@@ -1,0 +1,125 @@
+"""Level shifts: steps that are large, sudden, and have lasted to the origin or for a year.
+
+At each period, the mean of the window after it is compared with that of the window before, both as it is and with the
+season of other years taken out. A row's clearest step is a shift if it stands out from the row's noise and from its
+other steps, and if the periods on each side keep to their side.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.cleaning.runs import row_quantiles
+from atlas_spark.ensemble.time_grid import TimeGrid
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The levels before and from each period, (rows, periods), and the change between them."""
+
+    exposure: FloatArray
+    before: FloatArray
+    after: FloatArray
+    sizes: FloatArray  # the change over the mean of both levels: near the logarithm of their ratio, and at most two
+
+    @classmethod
+    def of(cls, sales: FloatArray, exposure: FloatArray, width: int) -> "_Steps":
+        sums = _windows(exposure, width)
+        levels = ratio(_windows(sales, width), np.where(sums > 1e-5 * sums.max(axis=1, keepdims=True), sums, 0), np.nan)
+        before, after = levels[:, :-width], levels[:, width:]
+        return cls(exposure, before, after, ratio(2 * (after - before), after + before))
+
+
+def shift_factors(sales: FloatArray, exposure: FloatArray, grid: TimeGrid, confirm_weeks: float) -> FloatArray:
+    """The (rows, periods) factors that bring earlier sales to the present level. They are one without a shift."""
+    factors, rows = np.ones(sales.shape, np.float32), np.arange(len(sales))
+    for _ in range(tuning.SHIFT_ROUNDS):
+        if len(rows):
+            found, periods, sizes = _shifts(sales[rows] * factors[rows], exposure[rows], grid, confirm_weeks)
+            rows = rows[found]
+            factors[rows] *= np.where(np.arange(grid.periods) < periods[:, None], sizes[:, None], 1)
+    return factors
+
+
+def _shifts(
+    sales: FloatArray, exposure: FloatArray, grid: TimeGrid, confirm_weeks: float
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """The rows that have a shift, with the first period and the factor of each."""
+    width, least = grid.span(tuning.SHIFT_WEEKS), np.log(tuning.LEAST_SHIFT)
+    plain, counts = _Steps.of(sales, exposure, width), np.rint(_windows((exposure > 0).astype(np.float32), width))
+    before, after = counts[:, :-width], counts[:, width:]
+    confirm = np.where(grid.is_matched, confirm_weeks, max(confirm_weeks, tuning.UNMATCHED_CONFIRM_WEEKS)) * grid.pace
+    is_possible = (before >= width / 2) & (after >= np.maximum(confirm, 2).astype(np.float32))
+    precision = np.sqrt(before * after / np.maximum(before + after, 1)) * is_possible / _noise(sales, exposure)
+    # Most rows have no step that even their noise would allow, and need none of the work below.
+    sizes = np.abs(plain.sizes) / np.float32(tuning.SHIFT_AGREEMENT)
+    (kept,) = np.nonzero(((sizes > least) & (sizes * precision > tuning.SHIFT_DEVIATIONS)).any(axis=1))
+    sales, precision, plain = sales[kept], precision[kept], _Steps(*(each[kept] for each in vars(plain).values()))
+
+    seasonal = _Steps.of(sales, plain.exposure * _other_years(sales, plain.exposure, grid), width)
+    is_seasonal = row_quantiles(np.abs(seasonal.sizes), 0.5) < row_quantiles(np.abs(plain.sizes), 0.5)
+    steps = _Steps(
+        *(np.where(is_seasonal, *both) for both in zip(vars(seasonal).values(), vars(plain).values(), strict=True))
+    )
+    # A step that only one of the two shows is a season, or the echo of a shift in another year.
+    agree = (
+        np.minimum(plain.sizes * steps.sizes, seasonal.sizes * steps.sizes) >= tuning.SHIFT_AGREEMENT * steps.sizes**2
+    )
+    scores = np.abs(steps.sizes) * precision * (agree & (np.abs(steps.sizes) > least))
+    (rows,) = np.nonzero(scores.max(axis=1) > tuning.SHIFT_DEVIATIONS)
+    periods, steps = scores[rows].argmax(axis=1), _Steps(*(each[rows] for each in vars(steps).values()))
+    holds = _holds(sales[rows], steps, periods, grid)
+    factors = ratio(steps.after, steps.before, 1)[holds, periods[holds]]
+    return kept[rows[holds]], periods[holds], factors
+
+
+def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid) -> BoolArray:
+    """Whether the step of each row at its period is rare for the row, and the sales on each side keep to their side."""
+    width, since = grid.span(tuning.SHIFT_WEEKS), np.arange(grid.periods) - periods[:, None]
+    before, after, size = (
+        np.take_along_axis(each, periods[:, None], 1) for each in (steps.before, steps.after, steps.sizes)
+    )
+    known = steps.exposure > 0
+    elsewhere = known & (np.abs(since) >= width) & ((np.abs(since) + width) % grid.year > 2 * width)
+    elsewhere |= known & (np.abs(since) >= width) & ~elsewhere.any(axis=1, keepdims=True)
+    others = row_quantiles(np.where(elsewhere, np.abs(steps.sizes), np.nan), tuning.USUAL_STEPS)
+    holds = (np.abs(size) > tuning.STEP_MULTIPLE * others) & (np.abs(size) < tuning.LARGEST_STEP)
+    is_new = (sales > np.sqrt(before * after) * steps.exposure) == (size > 0)
+    # Without another year to compare, the end of a season must not pass for a shift, so all earlier periods count.
+    reach = np.where(grid.is_matched[periods, None], width, grid.year)
+    last = grid.periods - 1 - known[:, ::-1].argmax(axis=1)[:, None] - periods[:, None]
+    for cells, side, share in (
+        ((since < 0) & (since >= -reach), ~is_new, tuning.SHIFT_SIDE_SHARE),
+        ((since >= 0) & (since < grid.year), is_new, tuning.SHIFT_SIDE_SHARE),
+        ((since > last - grid.span(2)) & (since < grid.year), is_new, 0.5),
+    ):
+        holds &= np.sum(cells & known & side, axis=1, keepdims=True) >= share * np.sum(
+            cells & known, axis=1, keepdims=True
+        )
+    found: BoolArray = holds[:, 0]
+    return found
+
+
+def _windows(values: FloatArray, width: int) -> FloatArray:
+    """The sums of `width` periods, as (rows, periods + width). Column k is the window that ends before period k."""
+    padded = np.pad(values, [(0, 0), (1, width - 1)])
+    sums: FloatArray = uniform_filter1d(padded, width, axis=1, mode="constant", origin=(width - 1) // 2) * width
+    return sums
+
+
+def _noise(sales: FloatArray, exposure: FloatArray) -> FloatArray:
+    """Each row's standard deviation from one period to the next, as a share of its level."""
+    weights = np.minimum(exposure[:, 1:], exposure[:, :-1])
+    rates = ratio(sales, exposure)
+    moves, levels = (np.sum(each**2 * weights, axis=1) for each in (np.diff(rates), rates[:, 1:] + rates[:, :-1]))
+    return np.sqrt(ratio(2 * moves, levels, np.inf))[:, None] + np.float32(1e-3)
+
+
+def _other_years(sales: FloatArray, exposure: FloatArray, grid: TimeGrid) -> FloatArray:
+    """How the aligned periods of other years stood against their own year's level, or one where there are none."""
+    baselines, alignment = grid.baselines(sales, exposure), grid.alignment[:, : grid.periods]
+    prior = tuning.SERIES_SEASON_PRIOR * baselines.mean(axis=1, keepdims=True)
+    return ratio(sales @ alignment + prior, baselines @ alignment + prior, 1)

@@ -1,0 +1,183 @@
+"""Outages: runs of periods without a sale that chance does not explain. Their cells are called dark.
+
+An outage that other years share is an off-season, and is expected again. So are the dark months of a product that sold
+for only a short part of its first year, and a day's closure on a holiday. Any other is a stock-out, or a closure if
+the whole store is dark. The same code finds runs of absent rows, for the chance of a row.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.cleaning.returns import SCOPES, OpenOutages, count_returns
+from atlas_spark.ensemble.cleaning.runs import Runs
+from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.panel import CellKind
+
+
+@dataclass(frozen=True)
+class Activity:
+    """When some series could sell, and when they did."""
+
+    stores: IntArray  # (series,)
+    products: IntArray
+    sold: BoolArray  # (series, periods)
+    live: BoolArray  # (series, periods) the cells in which a sale was possible
+
+    @classmethod
+    def of(cls, stores: IntArray, products: IntArray, sold: BoolArray, known: BoolArray, grid: TimeGrid) -> "Activity":
+        """A series is live in its known cells from its first sale on, apart from weekdays on which it is shut."""
+        live = known & np.logical_or.accumulate(sold, axis=1)
+        if grid.calendar.season == 7:
+            reach, hits = 7 * tuning.SHUT_WEEKDAY_WEEKS, sold.astype(np.float32)
+            weekly = (np.arange(-reach, reach + 1) % 7 == 0).astype(np.float32)
+            on_weekday, cells = (convolve1d(each, weekly, mode="constant") for each in (hits, live.astype(np.float32)))
+            nearby = convolve1d(hits, np.ones(7, np.float32), mode="mirror")
+            live &= sold | (on_weekday > tuning.SHUT_WEEKDAY * cells) | (nearby < 2)
+        return cls(stores, products, sold, live)
+
+    @cached_property
+    def zero_chance(self) -> FloatArray:
+        """For each series, (series, 1), the chance that a sale is followed by none. Long outages do not raise it."""
+        stops = np.count_nonzero(self.sold[:, :-1] & (self.live & ~self.sold)[:, 1:], axis=1)
+        follows = np.count_nonzero(self.sold[:, :-1] & self.live[:, 1:], axis=1)
+        return ratio(stops + 0.5, follows + 1)[:, None]
+
+    @cached_property
+    def dark(self) -> BoolArray:
+        """The cells that each series' own history shows to be dark."""
+        return _improbable(self.live & ~self.sold, self.sold, -np.log(self.zero_chance))
+
+    def evidence(self) -> FloatArray:
+        """What each series adds to a pool, (series, 3 * periods): its sales, its chances of one, and its surprise."""
+        chances, surprise = self.live * (1 - self.zero_chance), self.live * -np.log(self.zero_chance)
+        return np.hstack([self.sold, chances, surprise], dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class Outages:
+    """The outages of some series."""
+
+    kinds: IntArray  # (series, periods) `CellKind`s
+    in_season: FloatArray  # (series, horizon) from 0 to 1
+    open: OpenOutages
+    return_counts: FloatArray  # see `count_returns`
+
+    def on_sale(self, hazards: FloatArray) -> FloatArray:
+        """The chance, (series, horizon), that each series is on sale."""
+        return self.in_season * self.open.chance_of_selling(hazards, self.in_season.shape[1])
+
+
+@dataclass(frozen=True)
+class OutageFinder:
+    """Finds the outages of a block's series, given those of whole products."""
+
+    grid: TimeGrid
+    dark_products: BoolArray  # (products, periods)
+    launches: IntArray  # (products,) the period of the first sale
+    is_one_season: BoolArray  # (products,) it sold for only a short part of its first year
+    comeback: FloatArray  # (products,) the chance of a second season, or one
+
+    @classmethod
+    def of(cls, grid: TimeGrid, evidence: FloatArray) -> "OutageFinder":
+        """Start from `Activity.evidence`, added up by product."""
+        dark, sold = _dark_pools(evidence), evidence[:, : grid.periods] > 0
+        launches = sold.argmax(axis=1)
+        age = np.arange(grid.periods) - launches[:, None]
+        dark_at_first = np.count_nonzero(dark & (age < grid.year), axis=1)
+        is_one_season = (launches > 0) & (dark_at_first >= tuning.ONE_SEASON_SHARE * grid.year)
+        returned = is_one_season & (sold & (age >= grid.year)).any(axis=1)
+        tested = returned | (is_one_season & (age[:, -1] >= grid.year + grid.span(tuning.SHIFT_WEEKS)))
+        rate = (returned.sum() + tuning.ONE_SEASON_PRIOR) / (tested.sum() + tuning.ONE_SEASON_PRIOR)
+        comeback = np.where(is_one_season & dark[:, -1] & ~returned, rate, 1).astype(np.float32)
+        return cls(grid, dark, launches, is_one_season, comeback)
+
+    def of_block(self, tiles: Sequence[Activity]) -> Iterator[Outages]:
+        """Yield each tile's outages. The tiles must hold whole stores."""
+        stores = np.unique(np.concatenate([tile.stores for tile in tiles]))
+        evidence = np.zeros((len(stores), 3 * self.grid.periods), np.float32)
+        for tile in tiles:
+            add_into(evidence, np.searchsorted(stores, tile.stores), tile.evidence())
+        dark_stores = _dark_pools(evidence)
+        for tile in tiles:
+            yield self._classified(tile, dark_stores[np.searchsorted(stores, tile.stores)])
+
+    def of_products(self, products: IntArray) -> Outages:
+        """The outages of whole products, for pairs that have no history of their own."""
+        dark, launched = self.dark_products[products], np.arange(self.grid.periods) >= self.launches[products, None]
+        return self._classified(Activity(products, products, launched & ~dark, launched), np.zeros_like(dark))
+
+    def _classified(self, tile: Activity, dark_stores: BoolArray) -> Outages:
+        grid, zero = self.grid, tile.live & ~tile.sold
+        with_store, with_product = zero & dark_stores, zero & self.dark_products[tile.products]
+        dark = tile.dark | with_store | with_product
+        kinds, in_season = np.zeros(dark.shape, np.int8), np.ones((len(dark), grid.horizon), np.float32)
+        lengths, scopes = np.zeros((2, len(dark)), np.int64)
+        rows = np.flatnonzero(dark.any(axis=1))
+        tile = replace(tile, **{name: vars(tile)[name][rows] for name in ("stores", "products", "sold", "live")})
+        dark, with_store, with_product, runs = dark[rows], with_store[rows], with_product[rows], Runs.between(tile.sold)
+
+        off_season, selling = self._seasons(tile, runs, dark, with_store, with_product)
+        in_season[rows] = selling[:, grid.periods :] * self.comeback[tile.products, None]
+        kinds[rows] = np.select(
+            [off_season, with_store, dark], [CellKind.OFF_SEASON, CellKind.CLOSED, CellKind.STOCK_OUT]
+        )
+        # An outage's length counts only the periods in which the season gave reason to expect a sale.
+        missed = dark & (selling[:, : grid.periods] > 0.5) & (~off_season | runs.is_open)
+        length = runs.total(missed).astype(np.int64)
+        shared = [runs.total(missed & cells) > length / 2 for cells in (with_store, with_product)]
+        scope = np.select(shared, [SCOPES.index("store"), SCOPES.index("product")], SCOPES.index("series"))
+        lengths[rows], scopes[rows] = length[:, -1], scope[:, -1]
+        noticed_after = np.ceil(tuning.OUTAGE_SURPRISE / -np.log(tile.zero_chance)).astype(np.int64)
+        noticed_after = np.where(scope == SCOPES.index("series"), np.minimum(noticed_after, length), 1)
+        starts = tile.sold & (length > 0)
+        counts = count_returns(scope[starts], noticed_after[starts], length[starts], runs.is_open[starts], grid.periods)
+        # One outage may be an accident. Each further one says that the series is prone to them.
+        recency, rates = grid.recency["long_run"], np.zeros(len(lengths), np.float32)
+        begun = (starts & (scope != SCOPES.index("store"))) @ recency
+        rates[rows] = np.maximum(begun - tuning.FREE_OUTAGES, 0) / (tile.sold @ recency + grid.span(tuning.SHIFT_WEEKS))
+        return Outages(kinds, in_season, OpenOutages(lengths, scopes, rates), counts)
+
+    def _seasons(
+        self, tile: Activity, runs: Runs, dark: BoolArray, with_store: BoolArray, with_product: BoolArray
+    ) -> tuple[BoolArray, FloatArray]:
+        """The dark cells that are out of season, and the share in season of every period, past and future."""
+        grid, length = self.grid, runs.total(dark)
+        age = np.arange(grid.periods) - self.launches[tile.products, None]
+        presumed = self.is_one_season[tile.products, None] & ((age < 0) | (with_product & (age < grid.year)))
+        alignments = [grid.alignment]
+        if grid.calendar.freq == "D" and grid.days():
+            alignments.append(grid.alignment_by_date)
+            is_brief = length <= tuning.LONGEST_HOLIDAY_CLOSURE
+            presumed |= with_store & is_brief & grid.on_holiday[: grid.periods] & ~grid.is_matched
+        # Two outages of one series often overlap by chance, and two of a whole store or product seldom do.
+        is_pooled = runs.total(with_store | with_product) > length / 2
+        overlap = np.minimum(length / 2, np.where(is_pooled, grid.span(tuning.POOLED_RECURRING_WEEKS), np.inf))
+        off_season, selling = presumed & dark, np.ones((len(dark), grid.periods + grid.horizon), np.float32)
+        for alignment in alignments:
+            known = (tile.live | presumed) @ alignment
+            matched = dark & (known[:, : grid.periods] > tuning.LEAST_ALIGNED_WEIGHT)
+            elsewhere = ratio((dark | presumed) @ alignment[:, : grid.periods], known[:, : grid.periods])
+            tested, agreeing = runs.total(matched), runs.total(elsewhere * matched)
+            recurring = dark & (tested >= overlap) & (agreeing >= tuning.RECURRING_SHARE * tested)
+            selling = np.minimum(selling, 1 - ratio((recurring | presumed) @ alignment, known).clip(0, 1))
+            off_season |= recurring
+        selling[:, : grid.periods][presumed] = 0
+        return off_season, selling
+
+
+def _improbable(quiet: BoolArray, breaks: BoolArray, surprise: FloatArray) -> BoolArray:
+    """The quiet cells whose run, between breaks, adds up to enough surprise."""
+    return quiet & (Runs.between(breaks).total(quiet * surprise) >= tuning.OUTAGE_SURPRISE)
+
+
+def _dark_pools(evidence: FloatArray) -> BoolArray:
+    """The periods in which nearly none of a pool's series sold, from the sum of their `Activity.evidence`."""
+    sold, expected, surprise = np.split(evidence, 3, axis=1)
+    trading = sold > tuning.QUIET_POOL * expected
+    return _improbable(~trading & (expected > 0), trading, surprise)

@@ -1,0 +1,78 @@
+"""Outliers and one-offs: peaks and dips that are rare for their row, and that nothing else explains.
+
+A cell's deviation is the logarithm of its sales over their running median, after the lifts. What other series or other
+years show at the same time is taken off. The rest is judged against the row's own habit, so lumpy demand keeps its
+lumps, and a product that is often promoted keeps its peaks.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from atlas_spark.arrays import BoolArray, FloatArray, kth_largest, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.cleaning.runs import Runs, row_quantiles, running_median
+from atlas_spark.ensemble.time_grid import TimeGrid
+
+_MAD_TO_DEVIATION = 1.48
+
+
+def log_rates(sales: FloatArray, exposure: FloatArray) -> FloatArray:
+    """The logarithm of sales over exposure, and NaN where nothing sold."""
+    rates = ratio(sales, exposure)
+    return np.log(np.where(rates > 0, rates, np.float32(np.nan)))
+
+
+def deviations(logs: FloatArray, grid: TimeGrid) -> FloatArray:
+    """Subtract from (rows, periods) logarithms their running median, or the row's where sales are few."""
+    medians = running_median(logs, grid.span(tuning.MEDIAN_WEEKS), tuning.FEWEST_FOR_MEDIAN)
+    rows = np.flatnonzero((np.isnan(medians) & ~np.isnan(logs)).any(axis=1))
+    medians[rows] = np.where(np.isnan(medians[rows]), row_quantiles(logs[rows], 0.5), medians[rows])
+    return logs - medians
+
+
+def series_outliers(own: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid) -> BoolArray:
+    """The cells of single series that are far too high. `peers` holds the deviations of their products and stores."""
+    return _peaks(own, peers, grid, tuning.LEAST_OUTLIER, tuning.SERIES_CONFIRM_WEEKS, unmatched=grid.span(1))
+
+
+def one_offs(own: FloatArray, grid: TimeGrid) -> BoolArray:
+    """The periods in which a pool sold far more or far less than usual, and other years did not."""
+    high, low = (_peaks(side, (), grid, tuning.LEAST_ONE_OFF, tuning.POOL_CONFIRM_WEEKS, 0) for side in (own, -own))
+    return high | low
+
+
+def _peaks(
+    own: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid, least: float, confirm_weeks: float, unmatched: int
+) -> BoolArray:
+    """The cells whose deviation, less what peers and other years explain, is beyond the row's habit.
+
+    A run that is open at the origin may be a new level, and counts only while shorter than `confirm_weeks`. A run that
+    no other year has tested may be a season, and counts only up to `unmatched` periods.
+    """
+    found, rows = np.zeros(own.shape, bool), np.flatnonzero((own > np.log(least)).any(axis=1))
+    known, own, alignment = ~np.isnan(own[rows]), own[rows], grid.alignment[:, : grid.periods]
+    # A season may come a week early or late, and a peak needs only some other year to have had one.
+    nearby = maximum_filter1d(np.nan_to_num(own), 1 + 2 * round(grid.pace), axis=1)
+    tested = known @ alignment
+    explained = np.maximum(ratio((nearby * known) @ alignment, tested), 0)
+    for peer in peers:
+        explained = np.fmax(explained, peer[rows])
+    excess = np.nan_to_num(own - explained)
+
+    is_peak = excess == maximum_filter1d(excess, 1 + 2 * grid.span(tuning.PEAK_APART_WEEKS), axis=1)
+    habit = tuning.PEAK_MULTIPLE * kth_largest(excess * is_peak, tuning.USUAL_PEAKS)
+    spread = tuning.OUTLIER_DEVIATIONS * _MAD_TO_DEVIATION * row_quantiles(np.abs(own), 0.5)
+    is_tested = tested > tuning.LEAST_ALIGNED_WEIGHT
+    allowance = np.log(tuning.HOLIDAY_ALLOWANCE) * (grid.near_holiday[: grid.periods] & ~is_tested)
+    limit = np.maximum(np.maximum(habit, spread), np.log(least)) + allowance
+
+    beyond = (excess > limit) & (excess > explained)
+    raised = excess > limit / 2  # the shoulders of a peak belong to it
+    runs = Runs.between(known & ~raised)
+    length, is_rare = runs.total(raised), runs.total(beyond) > 0
+    may_be_level = runs.is_open & (length >= max(2, grid.span(confirm_weeks)))
+    may_be_season = (runs.total(raised & is_tested) < length / 2) & (runs.total(beyond) > unmatched)
+    found[rows] = raised & is_rare & ~may_be_level & ~may_be_season
+    return found

@@ -1,0 +1,110 @@
+"""Pools: the series of a store, a product or the chain, added up so that no single one of them dominates."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, kth_largest, ratio, without_spikes
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.cleaning.outliers import deviations, log_rates
+from atlas_spark.ensemble.components.lifts import lift_exposure
+from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.panel import Series
+
+
+def pool_rows(series: Series, exposure: FloatArray | None = None) -> FloatArray:
+    """What each series adds to a pool: its sales and its expected sales, in units of its own mean sale, and a count."""
+    sales = without_spikes(series.sales, tuning.SPIKE_CAP)
+    exposure = lift_exposure(series) if exposure is None else exposure
+    total, sold = sales.sum(axis=1, keepdims=True), np.count_nonzero(sales, axis=1, keepdims=True)
+    expected = exposure * ratio(sold, exposure.sum(axis=1, keepdims=True))
+    return np.hstack([sales * ratio(sold, total), expected, sold > 0], dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The sums of `pool_rows`, with a row for each store or each product."""
+
+    grid: TimeGrid
+    sales: FloatArray  # (rows, periods)
+    expected: FloatArray  # (rows, periods) at each series' mean level
+    members: FloatArray  # (rows,)
+
+    @staticmethod
+    def width(grid: TimeGrid) -> int:
+        return 2 * grid.periods + 1
+
+    @classmethod
+    def of_sums(cls, sums: FloatArray, grid: TimeGrid) -> "Pool":
+        sales, expected = np.split(sums[:, :-1].astype(np.float32), 2, axis=1)
+        return cls(grid, sales, expected, sums[:, -1].copy())
+
+    @classmethod
+    def of(cls, parts: Iterable[tuple[IntArray, FloatArray]], count: int, grid: TimeGrid) -> "Pool":
+        sums = np.zeros((count, cls.width(grid)))
+        for positions, rows in parts:
+            add_into(sums, positions, rows)
+        return cls.of_sums(sums, grid)
+
+    @cached_property
+    def deviations(self) -> FloatArray:
+        return deviations(log_rates(self.sales, self.expected), self.grid)
+
+    def chain(self) -> "Pool":
+        """The pool of all rows, whose members are the rows."""
+        sales, expected = (values.sum(axis=0, keepdims=True) for values in (self.sales, self.expected))
+        return Pool(self.grid, sales, expected, np.sign(self.members).sum(keepdims=True))
+
+    def without(self, periods: BoolArray, factors: FloatArray | float) -> "Pool":
+        return replace(self, sales=self.sales * factors * ~periods, expected=self.expected * ~periods)
+
+    def others_index(self, positions: IntArray, own: FloatArray) -> FloatArray:
+        """For each series, how the others in its pool sold against their mean level. `own` is its `pool_rows`."""
+        sales, expected = np.split(own[:, :-1], 2, axis=1)
+        prior = np.float32(tuning.POOL_PRIOR_SALES)
+        others = np.maximum(self.sales[positions] - sales, 0), np.maximum(self.expected[positions] - expected, 0)
+        return ratio(others[0] + prior, others[1] + prior)
+
+    def others_deviate(self, positions: IntArray, own: FloatArray) -> FloatArray:
+        """For each series, the deviation of the others in its pool from the pool's running median."""
+        whole = ratio(
+            self.sales[positions] + tuning.POOL_PRIOR_SALES, self.expected[positions] + tuning.POOL_PRIOR_SALES
+        )
+        others: FloatArray = self.deviations[positions] + np.log(self.others_index(positions, own) / whole)
+        return np.where(self.members[positions, None] > 1, others, np.float32(np.nan))
+
+
+@dataclass(frozen=True)
+class SaleSizes:
+    """How large each product's sales are, to judge the series that have too few of their own."""
+
+    WIDTH: ClassVar[int] = 3
+    sums: FloatArray  # (products, WIDTH) of `moments`
+
+    @staticmethod
+    def moments(series: Series) -> FloatArray:
+        """For each series: the count of its sales, and the sums of their logarithms and of the squares of those."""
+        logs = log_rates(series.sales, lift_exposure(series))
+        return np.column_stack([np.sum(~np.isnan(logs), axis=1), np.nansum(logs, axis=1), np.nansum(logs**2, axis=1)])
+
+    def outliers(self, tiles: Sequence[Series], places: Sequence[IntArray], stores: int) -> Iterator[BoolArray]:
+        """For each tile, the sales of short series that are far beyond their product's, allowing for their store."""
+        by_store, found = np.zeros((stores, 2)), []
+        for series, place in zip(tiles, places, strict=True):
+            own = self.moments(series)
+            count, total, squares = (self.sums[series.products] - own).T
+            mean = ratio(total, count)
+            spread = np.sqrt(np.maximum(ratio(squares, count) - mean**2, 0))
+            has_peers = count >= tuning.FEWEST_SALES_TO_JUDGE
+            offsets = np.column_stack([own[:, 1] - own[:, 0] * mean, own[:, 0]]) * has_peers[:, None]
+            add_into(by_store, place, offsets)
+            reach = np.maximum(tuning.OUTLIER_DEVIATIONS * spread, np.log(tuning.UNKNOWN_OUTLIER))
+            is_judged = has_peers & (own[:, 0] < tuning.FEWEST_SALES_TO_JUDGE)
+            found.append((np.where(is_judged, mean + reach, np.inf), offsets))
+        for series, place, (limit, offsets) in zip(tiles, places, found, strict=True):
+            limit = limit + np.maximum(ratio(*(by_store[place] - offsets).T), 0)
+            stands_alone = series.sales > tuning.LEAST_OUTLIER * kth_largest(series.sales, 2)
+            yield stands_alone & (log_rates(series.sales, lift_exposure(series)) > limit[:, None])

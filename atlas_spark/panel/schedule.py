@@ -1,0 +1,63 @@
+"""What the user's tables say of time: events, first and last days on sale, and whose history a new id inherits."""
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.panel.axis import Axis
+from atlas_spark.panel.scopes import scope_keys
+from atlas_spark.panel.series import matches
+from atlas_spark.tags import stored
+
+
+@stored("spans")
+class Spans:
+    """Stretches of time, each for a scope. Times count periods, so 3.5 is the middle of period 3."""
+
+    keys: IntArray  # (spans,) sorted, as `scope_keys` gives them
+    starts: FloatArray  # (spans,)
+    stops: FloatArray
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def shares(self, stores: Axis, products: Axis, pairs: tuple[IntArray, IntArray], periods: range) -> FloatArray:
+        """The share of each (pairs, periods) cell that the spans cover."""
+        covered = np.zeros((len(pairs[0]), len(periods)), np.float32)
+        for keys in scope_keys(stores, products, pairs) if len(self) else ():
+            keys, of_pairs = np.unique(keys, return_inverse=True)
+            owners, spans = matches(keys, self.keys)
+            if not len(spans):
+                continue
+            changes = np.zeros((len(keys), len(periods) + 2))
+            for times, sign in ((self.starts, 1), (self.stops, -1)):
+                whole, part = np.divmod(np.clip(times[spans] - periods.start, 0, len(periods)), 1)
+                np.add.at(changes, (owners, whole.astype(np.int64)), sign * (1 - part))
+                np.add.at(changes, (owners, whole.astype(np.int64) + 1), sign * part)
+            covered += np.cumsum(changes, axis=1)[of_pairs, :-2].round(6)
+        return covered.clip(0, 1)
+
+
+@stored("lifetimes")
+class Lifetimes:
+    """When each store or each product is on sale. Times count periods, as in `Spans`."""
+
+    starts: FloatArray  # (ids,) minus infinity if not given
+    stops: FloatArray  # (ids,) infinity if not given
+    likes: IntArray  # (ids,) the position of the id whose history it inherits, or -1
+
+    def shares(self, positions: IntArray, periods: range) -> FloatArray:
+        """The share of each (positions, periods) cell that is within the lifetime."""
+        begun, ended = (
+            np.clip(times[positions, None] - np.array(periods), 0, 1) for times in (self.starts, self.stops)
+        )
+        shares: FloatArray = (ended - begun).astype(np.float32)
+        return shares
+
+
+@stored("schedule")
+class Schedule:
+    stores: Lifetimes
+    products: Lifetimes
+    closures: Spans
+    one_offs: Spans
+    recurring: dict[str, Spans]  # by the event's name

@@ -1,0 +1,96 @@
+"""Inherited history, for `like_col`: a new store or product gets the rows of the one that it is like.
+
+The heir gets the donor's cells up to its own first row, and no further than the donor's last sale, so that the end of
+a replaced product is not taken for the end of its successor. A store's heir is in the same block as the store.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from atlas_spark.arrays import BoolArray, IntArray, periods_since
+from atlas_spark.panel import DECLARED, Block, CellKind, Panel, Series, find, matches, pair_keys
+
+
+@dataclass(frozen=True)
+class _Heirs:
+    """The heirs of one axis."""
+
+    side: str  # "stores" or "products", as `Series` names them
+    donors: IntArray  # (ids,) -1 for an id that inherits nothing
+    stops: IntArray  # (ids,) the period after the donor's last sale
+    is_new: BoolArray  # (ids,) it has no rows; any other inherits only for the pairs that it has
+
+    def __call__(self, block: Block) -> Block:
+        (heirs,) = np.nonzero(self.donors >= 0)
+        heirs = heirs[np.argsort(self.donors[heirs], kind="stable")]
+        parts = [copies for series in block if len(copies := self._copies(series, heirs))]
+        if not parts:
+            return block
+        copies = Series.join(parts)
+        firsts = [pair_keys(tile.stores[:1], tile.products[:1])[0] for tile in block.tiles]
+        tiles = np.searchsorted(firsts, pair_keys(copies.stores, copies.products), "right").clip(1) - 1
+        return Block.pack(block.number, (self._merged(own, copies.take(tiles == n)) for n, own in enumerate(block)))
+
+    def _copies(self, series: Series, heirs: IntArray) -> Series:
+        own = getattr(series, self.side)
+        rows, places = matches(own, self.donors[heirs])
+        ids = heirs[places].astype(own.dtype)
+        copies = series.take(rows)
+        seen = copies.usable & (np.arange(series.periods) < self.stops[ids, None])
+        extras = {**copies.extras, DECLARED: np.full(seen.shape, CellKind.ESTIMATED, np.float32)}
+        copies = replace(copies, **{self.side: ids}, sales=copies.sales * seen, seen=seen, extras=extras)
+        return copies.take(np.any(seen, axis=1))
+
+    def _merged(self, own: Series, copies: Series) -> Series:
+        rows = find(pair_keys(copies.stores, copies.products), pair_keys(own.stores, own.products))
+        added, earlier, rows = (
+            copies.take((rows < 0) & self.is_new[getattr(copies, self.side)]),
+            copies.take(rows >= 0),
+            rows[rows >= 0],
+        )
+        own = own.take(np.arange(len(own)))  # a copy, which may be written to
+        taken = earlier.seen & ~np.logical_or.accumulate(own.sales[rows] > 0, axis=1)
+        cells = [(own.sales, earlier.sales), (own.seen, earlier.seen), (own.covariates, earlier.covariates)]
+        for values, inherited in (*cells, *((own.extras[name], earlier.extras[name]) for name in own.extras)):
+            values[..., rows, :] = np.where(taken, inherited, values[..., rows, :])
+        return Series.join([own, added])
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    sides: tuple[_Heirs, ...]  # the products first, so that a new store gets new products too
+
+    @classmethod
+    def of(cls, panel: Panel, stores: BoolArray, products: BoolArray) -> "Inheritance | None":
+        """Return None if no id that the masks select inherits anything."""
+        if (schedule := panel.axes.schedule) is None:
+            return None
+        sides = []
+        for side, likes, rows in (
+            ("products", np.where(products, schedule.products.likes, -1), panel.stats.product_rows),
+            ("stores", np.where(stores, schedule.stores.likes, -1), panel.stats.store_rows),
+        ):
+            if np.any(likes >= 0):
+                stops = np.max(panel.blocks.map(partial(_stops, side, len(likes))).collect(), axis=0)
+                sides.append(_Heirs(side, likes, np.where(likes >= 0, stops[likes], 0), rows == 0))
+        return cls(tuple(sides)) if sides else None
+
+    def __call__(self, block: Block) -> Block:
+        for heirs in self.sides:
+            block = heirs(block)
+        return block
+
+    def spans(self, series: Series) -> tuple[BoolArray, BoolArray]:
+        """The (series, periods) cells of inherited history, and those from its end to the heir's first row."""
+        stops = np.max([heirs.stops[getattr(series, heirs.side)] for heirs in self.sides], axis=0)[:, None]
+        inherited = np.arange(series.periods) < stops
+        return inherited, (stops > 0) & ~inherited & ~np.logical_or.accumulate(series.seen & ~inherited, axis=1)
+
+
+def _stops(side: str, count: int, block: Block) -> IntArray:
+    stops = np.zeros(count, np.int64)
+    for series in block:
+        np.maximum.at(stops, getattr(series, side), series.periods - periods_since(series.sales > 0))
+    return stops
