@@ -46,7 +46,6 @@ ONE_SEASON_SHARE = 0.5  # a product that is dark for this share of its first yea
 ONE_SEASON_PRIOR = 3  # the number of such products that are assumed to have come back, beside those seen to
 LONGEST_HOLIDAY_CLOSURE = 3  # days; a closure of a store on a holiday is expected again after one year
 FIRST_RETURN, RETURN_WEEKS = 0.65, 3.5  # the prior chance that an outage ends after a week, and how soon it fades
-FREE_OUTAGES = 0.0
 RETURN_PRIOR_RUNS = 5  # the outages that this prior counts for
 NEIGHBOUR_LENGTH_WEIGHT = 0.05  # how much an outage's length learns from one that is e times longer or shorter
 
@@ -55,6 +54,7 @@ MEDIAN_WEEKS, FEWEST_FOR_MEDIAN = 13, 5  # the running median's reach to each si
 PEAK_APART_WEEKS, USUAL_PEAKS = 4, 4  # peaks this far apart are distinct; the fourth highest is the series' habit
 PEAK_MULTIPLE, OUTLIER_DEVIATIONS = 2.3, 5.0  # an outlier is beyond this multiple of it, and of the robust deviation
 LEAST_OUTLIER, LEAST_ONE_OFF = 2.5, 1.5  # and at least this factor, in one series and in a store, product or chain
+LIFT_DOUBT = 0.5  # the share of a lift's logarithm by which it may be wrong
 HOLIDAY_ALLOWANCE = 3.0  # a further factor near a holiday that no other year has tested
 FEWEST_SALES_TO_JUDGE = 8  # with fewer, a series is judged by the sales of its product in other stores
 UNKNOWN_OUTLIER = 10.0  # and an outlier is at least this many times those
@@ -62,14 +62,17 @@ SPIKE_CAP = 8.0  # regressions and validation cap a sale at this multiple of its
 
 # Level shifts
 SHIFT_WEEKS, SHIFT_ROUNDS = 13, 3  # the windows that are compared, and the most shifts of one series
-SERIES_CONFIRM_WEEKS, POOL_CONFIRM_WEEKS, UNMATCHED_CONFIRM_WEEKS = 3, 2, 5  # how long a new level must have held
+CONFIRM_WEEKS = {"series": 3, "store": 2, "product": 3, "chain": 4}  # how long a new level must have held
+UNMATCHED_CONFIRM_WEEKS = 5  # the same where no other year shows the season
 SHIFT_DEVIATIONS, LEAST_SHIFT = 4.0, 1.25  # a shift is this many standard errors, and at least this factor
 SHIFT_AGREEMENT = 0.55  # the share of a shift that must show both with and without the season
-USUAL_STEPS, STEP_MULTIPLE = 0.9, 1.4  # a shift is this multiple of this quantile of the row's other steps
+SEASON_SLACK_WEEKS = 4  # by which a season's step may come early or late
+RARE_STEPS, STEP_MULTIPLE = 0.1, 1.4  # a shift is this multiple of all but this share of the row's other steps
 LARGEST_STEP = 1.7  # a factor of about 12; beyond it, the lower level tells too little of the higher one
 SHIFT_SIDE_SHARE = 0.8  # of the periods before a shift, and of those after it, must be nearer their own level
 POOL_PRIOR_SALES = 1.0  # the ordinary sales that are added to a pool's, so that a thin pool says little
-FEWEST_PEERS, FEWEST_IN_POOL = 5, 8  # the series that make a product a reference, and a store or the chain a pool
+FEWEST_PEERS = 5  # the series that a product needs to be a reference for one of them
+FEWEST_IN_POOL = {"store": (8, 8), "product": (2, FEWEST_PEERS), "chain": (8, 8)}  # for one-offs, and for shifts
 
 # Covariates that are known only with a sale, or have no plan
 LEAST_TRUNCATED_RATE = 0.3  # purchases a period; below it, sold cells would magnify an effect beyond belief

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
 from atlas_spark.packing.encoding import StaticCovariate, encode
+from atlas_spark.packing.events import event_columns, read_schedule
 from atlas_spark.packing.inputs import Inputs, InputTables, read_options
 from atlas_spark.packing.plans import ColumnKind, Plan, read_plan
-from atlas_spark.packing.schedule import event_columns, read_schedule
 from atlas_spark.packing.survey import Survey
 from atlas_spark.panel import Axes, Covariate
 from atlas_spark.progress import ProgressLog

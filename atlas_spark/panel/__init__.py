@@ -4,10 +4,10 @@ A panel holds one time series for each store-product pair that has rows, all on 
 into blocks (`Block`), and each block into tiles (`Tile`). This package does not use Spark.
 """
 
-from atlas_spark.panel.anomalies import Anomalies, CellKind
 from atlas_spark.panel.axis import Axis, Covariances, hashed_noise, members_by_group
 from atlas_spark.panel.block import TILE_SERIES, Block, PackedCells, no_bits
 from atlas_spark.panel.calendar import Calendar, Freq, Labels
+from atlas_spark.panel.cell_kinds import Anomalies, CellKind
 from atlas_spark.panel.panel import TOTAL_LEVELS, Axes, Covariate, Panel, level_members, within
 from atlas_spark.panel.planned_rows import PlannedRows
 from atlas_spark.panel.sampling import as_series, sample

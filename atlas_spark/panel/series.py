@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
-from atlas_spark.panel.anomalies import CellKind
+from atlas_spark.panel.cell_kinds import CellKind
 
 # The names of `Series.extras`.
 IN_STOCK = "in_stock"  # the share of the period on the shelf; NaN counts as all of it

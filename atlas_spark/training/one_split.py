@@ -18,7 +18,7 @@ from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.errors import InputError
 from atlas_spark.panel import TOTAL_LEVELS, Anomalies, Axes, Block, Panel, PanelStatistics, Series, level_members
 from atlas_spark.progress import ProgressLog
-from atlas_spark.training.demand import Demand
+from atlas_spark.training.declared_demand import Demand
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
 from atlas_spark.training.intervals import HoldoutSales, calibrate
 from atlas_spark.training.openings import planned_pairs

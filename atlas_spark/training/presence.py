@@ -12,7 +12,7 @@ from atlas_spark.ensemble.cleaning.returns import fit_hazards, no_returns
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Block, Panel, PanelStatistics, Series
-from atlas_spark.training.demand import Demand
+from atlas_spark.training.declared_demand import Demand
 from atlas_spark.training.series_summary import chance_weights
 
 _WEEKDAY_WEEKS = 8  # the recent weeks that tell which weekdays have rows

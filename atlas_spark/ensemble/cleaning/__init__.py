@@ -2,7 +2,7 @@
 
     outages.py        runs of zeros: stock-outs, closures and off-seasons, and whether a series will be on sale
     returns.py        the chance that an outage which is still open will end
-    outliers.py       peaks and dips that neither other series nor other years share
+    peaks.py          outliers and one-offs: peaks and dips that neither other series nor other years share
     level_shifts.py   lasting steps, to whose new level the earlier history is scaled
     pools.py          the sums over a store, a product or the chain
     cleaned.py        a tile with what was found in it, and its rows of the `anomalies` table

@@ -17,7 +17,7 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaned import Cleaned
 from atlas_spark.ensemble.cleaning.level_shifts import shift_factors
 from atlas_spark.ensemble.cleaning.outages import Activity, OutageFinder, Outages
-from atlas_spark.ensemble.cleaning.outliers import deviations, log_rates, one_offs, series_outliers
+from atlas_spark.ensemble.cleaning.peaks import deviations, log_rates, one_offs, series_outliers
 from atlas_spark.ensemble.cleaning.pools import Pool, SaleSizes, pool_rows
 from atlas_spark.ensemble.cleaning.returns import fit_hazards, no_returns
 from atlas_spark.ensemble.components.lifts import lift_exposure
@@ -45,7 +45,7 @@ class _Screen:
             peers = self.products.others_deviate(each.products, rows), pool.others_deviate(place, rows)
             own = deviations(log_rates(each.sales, lift_exposure(each)), grid)
             own[np.count_nonzero(each.sales, axis=1) < tuning.FEWEST_SALES_TO_JUDGE] = np.nan
-            cells = cells | series_outliers(own, peers, grid)
+            cells = cells | series_outliers(own, lift_exposure(each), peers, grid)
             cleaned.append((Cleaned.of(tile, found.kinds).setting_aside(cells, CellKind.OUTLIER), found))
         return cleaned
 
@@ -60,8 +60,8 @@ class _Adjustment:
 
     @classmethod
     def of(cls, products: Pool) -> "_Adjustment":
-        rare, factors = _pooled(products.chain(), tuning.FEWEST_IN_POOL, tuning.FEWEST_IN_POOL)
-        own_rare, own_factors = _pooled(products.without(rare, factors), 2, tuning.FEWEST_PEERS)
+        rare, factors = _pooled(products.chain(), "chain")
+        own_rare, own_factors = _pooled(products.without(rare, factors), "product")
         rare, factors = rare | own_rare, factors * own_factors
         return cls(rare, factors, products.without(rare, factors))
 
@@ -74,10 +74,10 @@ class _Adjustment:
         exposures = [self._exposure(tile.series) for tile in tiles]
         rows = (pool_rows(tile.series, exposure) for tile, exposure in zip(tiles, exposures, strict=True))
         pool = Pool.of(zip(places, rows, strict=True), stores, grid)
-        rare, factors = _pooled(pool, tuning.FEWEST_IN_POOL, tuning.FEWEST_IN_POOL)
+        rare, factors = _pooled(pool, "store")
         for tile, place, exposure in zip(tiles, places, exposures, strict=True):
             series = (tile := tile.setting_aside(rare[place], CellKind.ONE_OFF, factors[place])).series
-            own = shift_factors(series.sales, exposure * series.seen, grid, tuning.SERIES_CONFIRM_WEEKS)
+            own = shift_factors(series.sales, exposure * series.seen, grid, tuning.CONFIRM_WEEKS["series"])
             yield replace(tile, factors=tile.factors * own)
 
     def _exposure(self, series: Series) -> FloatArray:
@@ -122,11 +122,12 @@ def clean(panel: Panel, lifted: Blocks[Block], grid: TimeGrid) -> tuple[Cleaner,
     return Cleaner(screen, adjustment, hazards), cleaned
 
 
-def _pooled(pool: Pool, fewest_for_one_offs: int, fewest_for_shifts: int) -> tuple[BoolArray, FloatArray]:
+def _pooled(pool: Pool, level: str) -> tuple[BoolArray, FloatArray]:
     """The one-offs and the shift factors of each row of a pool that has enough members."""
-    rare = one_offs(pool.deviations, pool.grid) & (pool.members[:, None] >= fewest_for_one_offs)
-    rest = pool.without(rare | (pool.members[:, None] < fewest_for_shifts), 1.0)
-    return rare, shift_factors(rest.sales, rest.expected, pool.grid, tuning.POOL_CONFIRM_WEEKS)
+    for_one_offs, for_shifts = (pool.members[:, None] >= fewest for fewest in tuning.FEWEST_IN_POOL[level])
+    rare = one_offs(pool.deviations, pool.expected, pool.grid) & for_one_offs
+    rest = pool.without(rare | ~for_shifts, 1.0)
+    return rare, shift_factors(rest.sales, rest.expected, pool.grid, tuning.CONFIRM_WEEKS[level])
 
 
 def _store_places(tiles: Sequence[Series]) -> tuple[list[IntArray], int]:

@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.cleaning.runs import row_quantiles
+from atlas_spark.ensemble.cleaning.windows import row_quantiles
 from atlas_spark.ensemble.time_grid import TimeGrid
 
 
@@ -34,14 +34,23 @@ class _Steps:
 
 
 def shift_factors(sales: FloatArray, exposure: FloatArray, grid: TimeGrid, confirm_weeks: float) -> FloatArray:
-    """The (rows, periods) factors that bring earlier sales to the present level. They are one without a shift."""
-    factors, rows = np.ones(sales.shape, np.float32), np.arange(len(sales))
+    """The (rows, periods) factors that bring earlier sales to the present level. They are one without a shift.
+
+    A shift must have held for `confirm_weeks`. It may still pass, so it is followed in full only at twice that age.
+    """
+    (factors, believed), rows = np.ones((2, *sales.shape), np.float32), np.arange(len(sales))
+    # A promotion's lift is uncertain, so its period must count no more than an ordinary one.
+    weights = np.minimum(ratio(row_quantiles(np.where(exposure > 0, exposure, np.nan), 0.5), exposure), 1)
+    sales, exposure = sales * np.nan_to_num(weights), exposure * np.nan_to_num(weights)
     for _ in range(tuning.SHIFT_ROUNDS):
         if len(rows):
             found, periods, sizes = _shifts(sales[rows] * factors[rows], exposure[rows], grid, confirm_weeks)
-            rows = rows[found]
-            factors[rows] *= np.where(np.arange(grid.periods) < periods[:, None], sizes[:, None], 1)
-    return factors
+            rows, earlier = rows[found], np.arange(grid.periods) < periods[:, None]
+            belief = -np.expm1(-(((grid.periods - periods) / (confirm_weeks * grid.pace)) ** 2))
+            factors[rows] *= sizes[:, None] ** earlier
+            believed[rows] *= sizes[:, None] ** (earlier * belief[:, None])
+    shifted: FloatArray = believed
+    return shifted
 
 
 def _shifts(
@@ -71,9 +80,20 @@ def _shifts(
     scores = np.abs(steps.sizes) * precision * (agree & (np.abs(steps.sizes) > least))
     (rows,) = np.nonzero(scores.max(axis=1) > tuning.SHIFT_DEVIATIONS)
     periods, steps = scores[rows].argmax(axis=1), _Steps(*(each[rows] for each in vars(steps).values()))
-    holds = _holds(sales[rows], steps, periods, grid)
+    holds = _holds(sales[rows], steps, periods, grid) & ~_recurs(plain.sizes[rows], periods, grid)
     factors = ratio(steps.after, steps.before, 1)[holds, periods[holds]]
     return kept[rows[holds]], periods[holds], factors
+
+
+def _recurs(sizes: FloatArray, periods: IntArray, grid: TimeGrid) -> BoolArray:
+    """Whether each row has a like step at about the same time of another year, as a season that came early has."""
+    since, slack = np.abs(np.arange(grid.periods) - periods[:, None]), grid.span(tuning.SEASON_SLACK_WEEKS)
+    own, in_other_years = (
+        np.take_along_axis(sizes, periods[:, None], 1),
+        ((since + slack) % grid.year <= 2 * slack) & (since > slack),
+    )
+    recurs: BoolArray = np.any(in_other_years & (sizes * own > tuning.SHIFT_AGREEMENT * own**2), axis=1)
+    return recurs
 
 
 def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid) -> BoolArray:
@@ -85,7 +105,11 @@ def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid) 
     known = steps.exposure > 0
     elsewhere = known & (np.abs(since) >= width) & ((np.abs(since) + width) % grid.year > 2 * width)
     elsewhere |= known & (np.abs(since) >= width) & ~elsewhere.any(axis=1, keepdims=True)
-    others = row_quantiles(np.where(elsewhere, np.abs(steps.sizes), np.nan), tuning.USUAL_STEPS)
+    # A young shift is compared with the row's other excursions of the same length, which are larger and more.
+    lengths = np.minimum(grid.periods - periods, width)[:, None]
+    levels = ratio(*(_sums_ahead(each, lengths) for each in (sales, steps.exposure)), np.nan)
+    excursions = np.where(elsewhere, np.abs(ratio(2 * (levels - steps.before), levels + steps.before, np.nan)), np.nan)
+    others = row_quantiles(excursions, 1 - tuning.RARE_STEPS * lengths[:, 0] / width)
     holds = (np.abs(size) > tuning.STEP_MULTIPLE * others) & (np.abs(size) < tuning.LARGEST_STEP)
     is_new = (sales > np.sqrt(before * after) * steps.exposure) == (size > 0)
     # Without another year to compare, the end of a season must not pass for a shift, so all earlier periods count.
@@ -107,6 +131,14 @@ def _windows(values: FloatArray, width: int) -> FloatArray:
     """The sums of `width` periods, as (rows, periods + width). Column k is the window that ends before period k."""
     padded = np.pad(values, [(0, 0), (1, width - 1)])
     sums: FloatArray = uniform_filter1d(padded, width, axis=1, mode="constant", origin=(width - 1) // 2) * width
+    return sums
+
+
+def _sums_ahead(values: FloatArray, lengths: IntArray) -> FloatArray:
+    """Each row's sums of its own number of periods, from each period on."""
+    running = np.pad(np.cumsum(values, axis=1, dtype=np.float64), [(0, 0), (1, 0)])
+    stops = np.minimum(np.arange(values.shape[1]) + lengths, values.shape[1])
+    sums: FloatArray = np.take_along_axis(running, stops, axis=1) - running[:, :-1]
     return sums
 
 

@@ -15,7 +15,7 @@ from scipy.ndimage import convolve1d
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.returns import SCOPES, OpenOutages, count_returns
-from atlas_spark.ensemble.cleaning.runs import Runs
+from atlas_spark.ensemble.cleaning.windows import Runs
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import CellKind
 
@@ -137,10 +137,10 @@ class OutageFinder:
         noticed_after = np.where(scope == SCOPES.index("series"), np.minimum(noticed_after, length), 1)
         starts = tile.sold & (length > 0)
         counts = count_returns(scope[starts], noticed_after[starts], length[starts], runs.is_open[starts], grid.periods)
-        # One outage may be an accident. Each further one says that the series is prone to them.
+        # A series that has had outages is prone to more. A store's closure says nothing of the kind.
         recency, rates = grid.recency["long_run"], np.zeros(len(lengths), np.float32)
         begun = (starts & (scope != SCOPES.index("store"))) @ recency
-        rates[rows] = np.maximum(begun - tuning.FREE_OUTAGES, 0) / (tile.sold @ recency + grid.span(tuning.SHIFT_WEEKS))
+        rates[rows] = begun / (tile.sold @ recency + grid.span(tuning.SHIFT_WEEKS))
         return Outages(kinds, in_season, OpenOutages(lengths, scopes, rates), counts)
 
     def _seasons(

@@ -9,7 +9,7 @@ import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, kth_largest, ratio, without_spikes
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.cleaning.outliers import deviations, log_rates
+from atlas_spark.ensemble.cleaning.peaks import deviations, log_rates
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Series

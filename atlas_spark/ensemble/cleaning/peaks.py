@@ -6,16 +6,24 @@ lumps, and a product that is often promoted keeps its peaks.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from atlas_spark.arrays import BoolArray, FloatArray, kth_largest, ratio
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.cleaning.runs import Runs, row_quantiles, running_median
+from atlas_spark.ensemble.cleaning.windows import Runs, row_quantiles, running_median
 from atlas_spark.ensemble.time_grid import TimeGrid
 
 _MAD_TO_DEVIATION = 1.48
+
+
+@dataclass(frozen=True)
+class _Rule:
+    least: float  # the smallest factor that counts
+    confirm_weeks: float  # a run at either end of the history may be another level, and counts only while shorter
+    unmatched: int  # a run that no other year has tested may be a season, and counts only up to so many periods
 
 
 def log_rates(sales: FloatArray, exposure: FloatArray) -> FloatArray:
@@ -32,26 +40,23 @@ def deviations(logs: FloatArray, grid: TimeGrid) -> FloatArray:
     return logs - medians
 
 
-def series_outliers(own: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid) -> BoolArray:
+def series_outliers(own: FloatArray, exposure: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid) -> BoolArray:
     """The cells of single series that are far too high. `peers` holds the deviations of their products and stores."""
-    return _peaks(own, peers, grid, tuning.LEAST_OUTLIER, tuning.SERIES_CONFIRM_WEEKS, unmatched=grid.span(1))
+    rule = _Rule(tuning.LEAST_OUTLIER, tuning.CONFIRM_WEEKS["series"], unmatched=grid.span(1))
+    return _peaks(own, exposure, peers, grid, rule)
 
 
-def one_offs(own: FloatArray, grid: TimeGrid) -> BoolArray:
+def one_offs(own: FloatArray, exposure: FloatArray, grid: TimeGrid) -> BoolArray:
     """The periods in which a pool sold far more or far less than usual, and other years did not."""
-    high, low = (_peaks(side, (), grid, tuning.LEAST_ONE_OFF, tuning.POOL_CONFIRM_WEEKS, 0) for side in (own, -own))
-    return high | low
+    rule = _Rule(tuning.LEAST_ONE_OFF, tuning.CONFIRM_WEEKS["store"], unmatched=0)
+    return _peaks(own, exposure, (), grid, rule) | _peaks(-own, exposure, (), grid, rule)
 
 
 def _peaks(
-    own: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid, least: float, confirm_weeks: float, unmatched: int
+    own: FloatArray, exposure: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid, rule: _Rule
 ) -> BoolArray:
-    """The cells whose deviation, less what peers and other years explain, is beyond the row's habit.
-
-    A run that is open at the origin may be a new level, and counts only while shorter than `confirm_weeks`. A run that
-    no other year has tested may be a season, and counts only up to `unmatched` periods.
-    """
-    found, rows = np.zeros(own.shape, bool), np.flatnonzero((own > np.log(least)).any(axis=1))
+    """The cells whose deviation, less what peers and other years explain, is beyond the row's habit."""
+    found, rows = np.zeros(own.shape, bool), np.flatnonzero((own > np.log(rule.least)).any(axis=1))
     known, own, alignment = ~np.isnan(own[rows]), own[rows], grid.alignment[:, : grid.periods]
     # A season may come a week early or late, and a peak needs only some other year to have had one.
     nearby = maximum_filter1d(np.nan_to_num(own), 1 + 2 * round(grid.pace), axis=1)
@@ -66,13 +71,16 @@ def _peaks(
     spread = tuning.OUTLIER_DEVIATIONS * _MAD_TO_DEVIATION * row_quantiles(np.abs(own), 0.5)
     is_tested = tested > tuning.LEAST_ALIGNED_WEIGHT
     allowance = np.log(tuning.HOLIDAY_ALLOWANCE) * (grid.near_holiday[: grid.periods] & ~is_tested)
-    limit = np.maximum(np.maximum(habit, spread), np.log(least)) + allowance
+    lifts = log_rates(exposure[rows], np.ones_like(own))  # a large lift is itself uncertain
+    allowance = allowance + tuning.LIFT_DOUBT * np.nan_to_num(np.abs(lifts - row_quantiles(lifts, 0.5)))
+    limit = np.maximum(np.maximum(habit, spread), np.log(rule.least)) + allowance
 
     beyond = (excess > limit) & (excess > explained)
     raised = excess > limit / 2  # the shoulders of a peak belong to it
     runs = Runs.between(known & ~raised)
     length, is_rare = runs.total(raised), runs.total(beyond) > 0
-    may_be_level = runs.is_open & (length >= max(2, grid.span(confirm_weeks)))
-    may_be_season = (runs.total(raised & is_tested) < length / 2) & (runs.total(beyond) > unmatched)
+    at_an_end = runs.is_open | ~np.logical_or.accumulate(known & ~raised, axis=1)
+    may_be_level = at_an_end & (length >= max(2, grid.span(rule.confirm_weeks)))
+    may_be_season = (runs.total(raised & is_tested) < length / 2) & (runs.total(beyond) > rule.unmatched)
     found[rows] = raised & is_rare & ~may_be_level & ~may_be_season
     return found

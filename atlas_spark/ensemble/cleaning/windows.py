@@ -56,7 +56,7 @@ def running_median(values: FloatArray, reach: int, fewest: int) -> FloatArray:
     return medians
 
 
-def row_quantiles(values: FloatArray, share: float) -> FloatArray:
+def row_quantiles(values: FloatArray, share: FloatArray | float) -> FloatArray:
     """Each row's quantile of the values that are not NaN, as (rows, 1). It is NaN for a row without any."""
     places = (share * np.count_nonzero(~np.isnan(values), axis=1)).astype(np.int64)
     return np.take_along_axis(np.sort(values, axis=1), places[:, None], axis=1)
