@@ -32,6 +32,7 @@ class CellFeatures:
             **{name: np.arcsinh(values)[series] for name, values in state.features.items()},
             **{f"term_{name}": np.arcsinh(values[chosen]) for name, values in future.terms.items()},
             **{f"effect_{name}": np.log(values[chosen]) for name, values in effects.items()},
+            "on_sale": future.on_sale[chosen],
             "horizon": np.log1p(steps).astype(np.float32),
         }
         return cls({name: values[chosen] for name, values in forecasts.items()}, context, state.scale[series])

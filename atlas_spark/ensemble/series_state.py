@@ -71,7 +71,7 @@ def series_state(
             outlook=_outlook(components, recent, lifted),
         )
         of_members = {member.name: member.state(history) for member in members}
-        features = series_features(history, lifted.series)
+        features = series_features(history, lifted.series, cleaned.is_dark)
         states.append(SeriesState(profile, history.scale, history.reach, of_members, features))
         anomalies += [cleaned.anomalies(grid, unit)] if with_anomalies else []
     return join_rows(states) if states else None, Anomalies.join(anomalies)

@@ -38,6 +38,7 @@ RUN_UP_DAYS = 10  # the days before a moving holiday whose trade may fall in one
 
 # Outages: stock-outs, closures and off-seasons
 OUTAGE_SURPRISE = 7.0  # a run of zeros is an outage when its chance is below exp(-this)
+TRICKLE = 0.04  # a sale below this share of its series' median sale counts as none
 QUIET_POOL = 0.05  # a store or a product is dark when at most this share of its usual sellers sell
 SHUT_WEEKDAY, SHUT_WEEKDAY_WEEKS = 0.1, 4  # a weekday that sells this rarely, within so many weeks, is a day off
 RECURRING_SHARE = 0.7  # an outage recurs if other years were dark for this share of it
@@ -64,10 +65,10 @@ SPIKE_CAP = 8.0  # regressions and validation cap a sale at this multiple of its
 SHIFT_WEEKS, SHIFT_ROUNDS = 13, 3  # the windows that are compared, and the most shifts of one series
 CONFIRM_WEEKS = {"series": 3, "store": 2, "product": 3, "chain": 4}  # how long a new level must have held
 UNMATCHED_CONFIRM_WEEKS = 5  # the same where no other year shows the season
-SHIFT_DEVIATIONS, LEAST_SHIFT = 4.0, 1.25  # a shift is this many standard errors, and at least this factor
+SHIFT_DEVIATIONS, LEAST_SHIFT = 5.0, 1.3  # a shift is this many standard errors, and at least this factor
 SHIFT_AGREEMENT = 0.55  # the share of a shift that must show both with and without the season
 SEASON_SLACK_WEEKS = 4  # by which a season's step may come early or late
-RARE_STEPS, STEP_MULTIPLE = 0.1, 1.4  # a shift is this multiple of all but this share of the row's other steps
+RARE_STEPS, STEP_MULTIPLE = 0.1, 1.8  # a shift is this multiple of all but this share of the row's other steps
 LARGEST_STEP = 1.7  # a factor of about 12; beyond it, the lower level tells too little of the higher one
 SHIFT_SIDE_SHARE = 0.8  # of the periods before a shift, and of those after it, must be nearer their own level
 POOL_PRIOR_SALES = 1.0  # the ordinary sales that are added to a pool's, so that a thin pool says little

@@ -15,7 +15,7 @@ from atlas_spark.errors import OutputError
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.panel import split_keys
 from atlas_spark.report.timelines import Timeline, timelines
-from atlas_spark.sql import among
+from atlas_spark.sql import among, identifier
 from atlas_spark.storage.destination import Destination, rows_of, with_ids
 from atlas_spark.storage.runs import RUNS
 from atlas_spark.storage.saved_model import latest_run, load_part, published
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _NUMBERS = 1_100_000  # at up to 11 bytes each, the page stays under 15 MB
 _NUMBERS_FOR_WORDS = 20  # the room that a timeline's name and sums take
 MOVERS = 8  # how many of the largest rises are shown, and as many falls
+_LARGEST_ANOMALIES = 12
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,12 @@ class Scores:
 
 
 @dataclass(frozen=True)
+class AnomalySummary:
+    by_kind: pa.Table  # kind, declared, runs, actual and expected
+    largest: pa.Table  # rows of `anomalies`, with the first period as text
+
+
+@dataclass(frozen=True)
 class Findings:
     """All the data of one report: a forecast's run, model and timelines, and the latest backtest."""
 
@@ -57,6 +64,7 @@ class Findings:
     timelines: dict[str, list[Timeline]]  # by level, the largest first
     counts: dict[str, int]  # by level, of all that were forecast
     backtest: Scores | None
+    anomalies: AnomalySummary | None = None
 
 
 def within_room(history: RecentHistory, fitted: FittedModel) -> RecentHistory:
@@ -94,7 +102,14 @@ def gather(destination: Destination, run_id: str | None = None) -> Findings:
     shown = _timelines(destination, fitted, history, totals, forecasts)
     if not shown["chain"]:
         raise OutputError(f"A newer run replaced the forecast in {destination.name} meanwhile. Try again.")
-    return Findings(_record(destination, run_id), fitted, shown, counts, _backtest(destination))
+    return Findings(
+        _record(destination, run_id),
+        fitted,
+        shown,
+        counts,
+        _backtest(destination),
+        _anomalies(destination, run_id, fitted),
+    )
 
 
 def _timelines(
@@ -133,6 +148,22 @@ def _record(destination: Destination, run_id: str) -> RunRecord:
     if row is None:
         return RunRecord(run_id, {}, {}, [])
     return RunRecord(run_id, json.loads(row.settings), json.loads(row.understood), list(row.warnings))
+
+
+def _anomalies(destination: Destination, run_id: str, fitted: FittedModel) -> AnomalySummary | None:
+    from pyspark.sql import functions as sql
+
+    if (frame := destination.read("anomalies")) is None:
+        return None
+    frame, keys = frame.where(among("run_id", [run_id])), fitted.keys
+    sums = (sql.sum(name).alias(name) for name in ("actual", "expected"))
+    by_kind = _collected(frame.groupBy("kind", "declared").agg(sql.count("*").alias("runs"), *sums))
+    # Spark writes a timestamp in the session's zone, where `collect` would move it to this machine's.
+    found = frame.where("not declared and kind != 'off_season'").drop("last_period")
+    found = found.withColumn(keys.time, found[identifier(keys.time)].cast("string"))
+    order = sql.expr("abs(actual - expected)").desc(), *map(identifier, (*keys.names("store"), *keys.names("product")))
+    largest = _collected(found.orderBy(*order).limit(_LARGEST_ANOMALIES))
+    return AnomalySummary(by_kind, largest) if by_kind.num_rows else None
 
 
 def _backtest(destination: Destination) -> Scores | None:

@@ -17,6 +17,7 @@ from atlas_spark.report.charts import time_axis, timeline_chart
 from atlas_spark.report.diagnostics import diagnostics
 from atlas_spark.report.drivers import competition, drivers
 from atlas_spark.report.findings import MOVERS, Findings
+from atlas_spark.report.set_aside import set_aside
 from atlas_spark.report.timelines import NOUNS, Timeline
 from atlas_spark.report.trust import trust
 
@@ -48,6 +49,7 @@ def render_report(findings: Findings) -> str:
         trust=trust(findings),
         movers=movers,
         drivers=drivers(findings),
+        set_aside=set_aside(findings),
         competition=competition(fitted),
         diagnostics=diagnostics(fitted),
         data={"axis": axis, "timelines": [timeline_chart(timeline, calendar.year) for timeline in shown]},

@@ -90,6 +90,11 @@ def _members(fitted: FittedModel, level: str, rows: pa.Table) -> IntArray:
     return positions(rows["group_name"], pa.array(axis_of(axes, level).group_names, pa.string()))
 
 
+def member_names(fitted: FittedModel, level: str, rows: pa.Table) -> list[str]:
+    """The name, for the page, of the member of a level that each row of an output table is about."""
+    return _names(fitted.axes, level, _members(fitted, level, rows)) if rows.num_rows else []
+
+
 def axis_of(axes: Axes, level: str) -> Axis:
     return axes.stores if level in ("store", "region") else axes.products
 

@@ -37,6 +37,8 @@ class Trust:
     coverage: dict[int, float]  # by level
     by_horizon: Json
     other_settings: list[str]  # those in which the backtest differs from the forecast
+    out_of_stock: int  # cells that were left out
+    no_last_year: int  # scored cells where that method is the recent average
 
     @property
     def gain(self) -> float:
@@ -69,7 +71,14 @@ def trust(findings: Findings) -> Trust | None:
         {int(name.removeprefix("coverage_")): float(share) for name, share in coverage.items()},
         _by_horizon(metrics, findings.fitted),
         _other_settings(findings, findings.backtest),
+        _count(overall, "out_of_stock_cells"),
+        _count(overall, "fallback_cells"),
     )
+
+
+def _count(overall: pd.DataFrame, column: str) -> int:
+    """The largest count of any method. A backtest of an earlier release has none."""
+    return int(overall[column].astype(float).fillna(0).max()) if column in overall else 0
 
 
 def _by_horizon(metrics: pd.DataFrame, fitted: FittedModel) -> Json:

@@ -27,6 +27,10 @@ class Cleaned:
         seen = self.raw.seen & (self.kinds == CellKind.ORDINARY.value)
         return replace(self.raw, sales=self.raw.sales * seen * self.factors, seen=seen)
 
+    @property
+    def is_dark(self) -> BoolArray:
+        return np.isin(self.kinds, [CellKind.STOCK_OUT, CellKind.CLOSED, CellKind.OFF_SEASON])
+
     def setting_aside(self, cells: BoolArray, kind: CellKind, factors: FloatArray | None = None) -> "Cleaned":
         """Mark more cells, apart from those that are marked already, and apply more factors."""
         kinds = np.where(cells & self.raw.seen & (self.kinds == 0), np.int8(kind), self.kinds)

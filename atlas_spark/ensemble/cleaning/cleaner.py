@@ -20,6 +20,7 @@ from atlas_spark.ensemble.cleaning.outages import Activity, OutageFinder, Outage
 from atlas_spark.ensemble.cleaning.peaks import deviations, log_rates, one_offs, series_outliers
 from atlas_spark.ensemble.cleaning.pools import Pool, SaleSizes, pool_rows
 from atlas_spark.ensemble.cleaning.returns import fit_hazards, no_returns
+from atlas_spark.ensemble.cleaning.windows import row_quantiles
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
@@ -137,13 +138,15 @@ def _store_places(tiles: Sequence[Series]) -> tuple[list[IntArray], int]:
 
 
 def _activity(series: Series, grid: TimeGrid) -> Activity:
-    return Activity.of(series.stores, series.products, series.sales > 0, series.seen, grid)
+    """A trickle of sales, such as a few returned items that are sold again, does not end an outage."""
+    typical = np.nan_to_num(row_quantiles(np.where(series.sales > 0, series.sales, np.nan), 0.5))
+    return Activity.of(series.stores, series.products, series.sales > tuning.TRICKLE * typical, series.seen, grid)
 
 
 def _sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:
     for series in block:
         activity = _activity(series, grid)
-        selling = replace(series, seen=series.seen & ~activity.dark)
+        selling = replace(series, sales=series.sales * ~activity.dark, seen=series.seen & ~activity.dark)
         yield series.products, np.hstack([activity.evidence(), pool_rows(selling), SaleSizes.moments(series)])
 
 
