@@ -38,7 +38,8 @@ RUN_UP_DAYS = 10  # the days before a moving holiday whose trade may fall in one
 
 # Outages: stock-outs, closures and off-seasons
 OUTAGE_SURPRISE = 7.0  # a run of zeros is an outage when its chance is below exp(-this)
-TRICKLE = 0.04  # a sale below this share of its series' median sale counts as none
+TRICKLE = 0.05  # a sale below this share of the lower quartile of its series' sales counts as none
+LEAN_SEASON = 0.2  # zeros are no sign of an end where other years sold less than this share of the mean
 QUIET_POOL = 0.05  # a store or a product is dark when at most this share of its usual sellers sell
 SHUT_WEEKDAY, SHUT_WEEKDAY_WEEKS = 0.1, 4  # a weekday that sells this rarely, within so many weeks, is a day off
 RECURRING_SHARE = 0.7  # an outage recurs if other years were dark for this share of it
@@ -55,6 +56,7 @@ MEDIAN_WEEKS, FEWEST_FOR_MEDIAN = 13, 5  # the running median's reach to each si
 PEAK_APART_WEEKS, USUAL_PEAKS = 4, 4  # peaks this far apart are distinct; the fourth highest is the series' habit
 PEAK_MULTIPLE, OUTLIER_DEVIATIONS = 2.3, 5.0  # an outlier is beyond this multiple of it, and of the robust deviation
 LEAST_OUTLIER, LEAST_ONE_OFF = 2.5, 1.5  # and at least this factor, in one series and in a store, product or chain
+LUMP_DEVIATIONS = 4.0  # it is also beyond this many standard deviations of its product's sales in other stores
 LIFT_DOUBT = 0.5  # the share of a lift's logarithm by which it may be wrong
 HOLIDAY_ALLOWANCE = 3.0  # a further factor near a holiday that no other year has tested
 FEWEST_SALES_TO_JUDGE = 8  # with fewer, a series is judged by the sales of its product in other stores
@@ -166,6 +168,7 @@ SIZE_POWER = 1.2  # of a cell's weight; at 2 the loss is squared error in sales,
 RATIO_FLOOR = 0.1  # share of a series' scale that is added to forecasts before their ratios are taken
 LARGEST_CORRECTION = 3.0  # in units of a cell's expected error
 UNTESTED_SHARE = 0.5  # the share of the correction to apply without evidence, and the prior for the earned share
+SHARE_ERROR_CAP = 1.5  # in earning it, an error or a correction counts as at most this many typical errors
 SHARE_RAMP = 3  # the earned share is at most this multiple of the share that was best on the holdouts
 NETWORKS, HIDDEN_WIDTHS = 3, (64, 32)  # the networks that are averaged, and the sizes of their hidden layers
 BATCH, EPOCHS, FEWEST_STEPS, LEARNING_RATE, WEIGHT_DECAY = 512, 3, 100, 0.004, 0.7  # of AdamW

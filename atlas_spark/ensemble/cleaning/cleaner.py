@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaned import Cleaned
@@ -46,7 +47,7 @@ class _Screen:
             peers = self.products.others_deviate(each.products, rows), pool.others_deviate(place, rows)
             own = deviations(log_rates(each.sales, lift_exposure(each)), grid)
             own[np.count_nonzero(each.sales, axis=1) < tuning.FEWEST_SALES_TO_JUDGE] = np.nan
-            cells = cells | series_outliers(own, lift_exposure(each), peers, grid)
+            cells = cells | series_outliers(own, lift_exposure(each), peers, self.sizes.lumpiness(each), grid)
             cleaned.append((Cleaned.of(tile, found.kinds).setting_aside(cells, CellKind.OUTLIER), found))
         return cleaned
 
@@ -138,9 +139,19 @@ def _store_places(tiles: Sequence[Series]) -> tuple[list[IntArray], int]:
 
 
 def _activity(series: Series, grid: TimeGrid) -> Activity:
-    """A trickle of sales, such as a few returned items that are sold again, does not end an outage."""
-    typical = np.nan_to_num(row_quantiles(np.where(series.sales > 0, series.sales, np.nan), 0.5))
-    return Activity.of(series.stores, series.products, series.sales > tuning.TRICKLE * typical, series.seen, grid)
+    """A trickle of sales does not end an outage, unless the series often sells little, or did in other years."""
+    sales, seen, alignment = series.sales, series.seen.astype(np.float32), grid.alignment[:, : grid.periods]
+    is_lean = np.zeros_like(series.seen)
+    small = tuning.TRICKLE * np.nan_to_num(row_quantiles(np.where(sales > 0, sales, np.nan), 0.25))
+    rows = np.flatnonzero((series.seen & (sales <= small)).any(axis=1) & grid.is_matched.any())
+    nearby = uniform_filter1d(np.stack([sales[rows], seen[rows]]), 2 * grid.span(1) + 1, axis=2) @ alignment
+    mean, enough = (
+        ratio(sales[rows].sum(axis=1), seen[rows].sum(axis=1))[:, None],
+        nearby[1] > tuning.LEAST_ALIGNED_WEIGHT,
+    )
+    is_steady = np.count_nonzero(sales[rows], axis=1, keepdims=True) > seen[rows].sum(axis=1, keepdims=True) / 2
+    is_lean[rows] = enough & is_steady & (nearby[0] < tuning.LEAN_SEASON * mean * nearby[1])
+    return Activity.of(series.stores, series.products, sales > small * ~is_lean, series.seen, grid, is_lean)
 
 
 def _sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:

@@ -6,7 +6,7 @@ the whole store is dark. The same code finds runs of absent rows, for the chance
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -28,9 +28,18 @@ class Activity:
     products: IntArray
     sold: BoolArray  # (series, periods)
     live: BoolArray  # (series, periods) the cells in which a sale was possible
+    is_lean: BoolArray  # (series, periods) where other years sold very little
 
     @classmethod
-    def of(cls, stores: IntArray, products: IntArray, sold: BoolArray, known: BoolArray, grid: TimeGrid) -> "Activity":
+    def of(
+        cls,
+        stores: IntArray,
+        products: IntArray,
+        sold: BoolArray,
+        known: BoolArray,
+        grid: TimeGrid,
+        is_lean: BoolArray | None = None,
+    ) -> "Activity":
         """A series is live in its known cells from its first sale on, apart from weekdays on which it is shut."""
         live = known & np.logical_or.accumulate(sold, axis=1)
         if grid.calendar.season == 7:
@@ -39,7 +48,7 @@ class Activity:
             on_weekday, cells = (convolve1d(each, weekly, mode="constant") for each in (hits, live.astype(np.float32)))
             nearby = convolve1d(hits, np.ones(7, np.float32), mode="mirror")
             live &= sold | (on_weekday > tuning.SHUT_WEEKDAY * cells) | (nearby < 2)
-        return cls(stores, products, sold, live)
+        return cls(stores, products, sold, live, np.zeros_like(sold) if is_lean is None else is_lean)
 
     @cached_property
     def zero_chance(self) -> FloatArray:
@@ -110,7 +119,8 @@ class OutageFinder:
     def of_products(self, products: IntArray) -> Outages:
         """The outages of whole products, for pairs that have no history of their own."""
         dark, launched = self.dark_products[products], np.arange(self.grid.periods) >= self.launches[products, None]
-        return self._classified(Activity(products, products, launched & ~dark, launched), np.zeros_like(dark))
+        never = np.zeros_like(dark)
+        return self._classified(Activity(products, products, launched & ~dark, launched, never), never)
 
     def _classified(self, tile: Activity, dark_stores: BoolArray) -> Outages:
         grid, zero = self.grid, tile.live & ~tile.sold
@@ -119,7 +129,7 @@ class OutageFinder:
         kinds, in_season = np.zeros(dark.shape, np.int8), np.ones((len(dark), grid.horizon), np.float32)
         lengths, scopes = np.zeros((2, len(dark)), np.int64)
         rows = np.flatnonzero(dark.any(axis=1))
-        tile = replace(tile, **{name: vars(tile)[name][rows] for name in ("stores", "products", "sold", "live")})
+        tile = Activity(*(vars(tile)[each.name][rows] for each in fields(tile)))
         dark, with_store, with_product, runs = dark[rows], with_store[rows], with_product[rows], Runs.between(tile.sold)
 
         off_season, selling = self._seasons(tile, runs, dark, with_store, with_product)
@@ -128,7 +138,7 @@ class OutageFinder:
             [off_season, with_store, dark], [CellKind.OFF_SEASON, CellKind.CLOSED, CellKind.STOCK_OUT]
         )
         # An outage's length counts only the periods in which the season gave reason to expect a sale.
-        missed = dark & (selling[:, : grid.periods] > 0.5) & (~off_season | runs.is_open)
+        missed = dark & ~tile.is_lean & (selling[:, : grid.periods] > 0.5) & (~off_season | runs.is_open)
         length = runs.total(missed).astype(np.int64)
         shared = [runs.total(missed & cells) > length / 2 for cells in (with_store, with_product)]
         scope = np.select(shared, [SCOPES.index("store"), SCOPES.index("product")], SCOPES.index("series"))

@@ -21,7 +21,7 @@ _MAD_TO_DEVIATION = 1.48
 
 @dataclass(frozen=True)
 class _Rule:
-    least: float  # the smallest factor that counts
+    least: FloatArray  # (rows, 1) the smallest deviation that counts
     confirm_weeks: float  # a run at either end of the history may be another level, and counts only while shorter
     unmatched: int  # a run that no other year has tested may be a season, and counts only up to so many periods
 
@@ -34,21 +34,28 @@ def log_rates(sales: FloatArray, exposure: FloatArray) -> FloatArray:
 
 def deviations(logs: FloatArray, grid: TimeGrid) -> FloatArray:
     """Subtract from (rows, periods) logarithms their running median, or the row's where sales are few."""
-    medians = running_median(logs, grid.span(tuning.MEDIAN_WEEKS), tuning.FEWEST_FOR_MEDIAN)
+    reach = grid.span(tuning.MEDIAN_WEEKS)
+    medians = running_median(logs, reach, tuning.FEWEST_FOR_MEDIAN)
     rows = np.flatnonzero((np.isnan(medians) & ~np.isnan(logs)).any(axis=1))
     medians[rows] = np.where(np.isnan(medians[rows]), row_quantiles(logs[rows], 0.5), medians[rows])
+    # A window is cut short at the origin, so the median follows a late step only some periods after it.
+    last, latest = medians[:, -1:], medians[:, -reach:]
+    latest[:] = np.clip(logs[:, -reach:], np.fmin(latest, last), np.fmax(latest, last))
     return logs - medians
 
 
-def series_outliers(own: FloatArray, exposure: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid) -> BoolArray:
+def series_outliers(
+    own: FloatArray, exposure: FloatArray, peers: Sequence[FloatArray], lumpiness: FloatArray, grid: TimeGrid
+) -> BoolArray:
     """The cells of single series that are far too high. `peers` holds the deviations of their products and stores."""
-    rule = _Rule(tuning.LEAST_OUTLIER, tuning.CONFIRM_WEEKS["series"], unmatched=grid.span(1))
+    least = np.maximum(np.log(tuning.LEAST_OUTLIER), tuning.LUMP_DEVIATIONS * lumpiness)
+    rule = _Rule(least, tuning.CONFIRM_WEEKS["series"], unmatched=grid.span(1))
     return _peaks(own, exposure, peers, grid, rule)
 
 
 def one_offs(own: FloatArray, exposure: FloatArray, grid: TimeGrid) -> BoolArray:
     """The periods in which a pool sold far more or far less than usual, and other years did not."""
-    rule = _Rule(tuning.LEAST_ONE_OFF, tuning.CONFIRM_WEEKS["store"], unmatched=0)
+    rule = _Rule(np.full((len(own), 1), np.log(tuning.LEAST_ONE_OFF)), tuning.CONFIRM_WEEKS["store"], unmatched=0)
     return _peaks(own, exposure, (), grid, rule) | _peaks(-own, exposure, (), grid, rule)
 
 
@@ -56,7 +63,7 @@ def _peaks(
     own: FloatArray, exposure: FloatArray, peers: Sequence[FloatArray], grid: TimeGrid, rule: _Rule
 ) -> BoolArray:
     """The cells whose deviation, less what peers and other years explain, is beyond the row's habit."""
-    found, rows = np.zeros(own.shape, bool), np.flatnonzero((own > np.log(rule.least)).any(axis=1))
+    found, rows = np.zeros(own.shape, bool), np.flatnonzero((own > rule.least).any(axis=1))
     known, own, alignment = ~np.isnan(own[rows]), own[rows], grid.alignment[:, : grid.periods]
     # A season may come a week early or late, and a peak needs only some other year to have had one.
     nearby = maximum_filter1d(np.nan_to_num(own), 1 + 2 * round(grid.pace), axis=1)
@@ -73,7 +80,7 @@ def _peaks(
     allowance = np.log(tuning.HOLIDAY_ALLOWANCE) * (grid.near_holiday[: grid.periods] & ~is_tested)
     lifts = log_rates(exposure[rows], np.ones_like(own))  # a large lift is itself uncertain
     allowance = allowance + tuning.LIFT_DOUBT * np.nan_to_num(np.abs(lifts - row_quantiles(lifts, 0.5)))
-    limit = np.maximum(np.maximum(habit, spread), np.log(rule.least)) + allowance
+    limit = np.maximum(np.maximum(habit, spread), rule.least[rows]) + allowance
 
     beyond = (excess > limit) & (excess > explained)
     raised = excess > limit / 2  # the shoulders of a peak belong to it

@@ -79,23 +79,35 @@ class Pool:
 
 @dataclass(frozen=True)
 class SaleSizes:
-    """How large each product's sales are, to judge the series that have too few of their own."""
+    """How large each product's sales are, and how lumpy. Its other series are each series' own kind."""
 
-    WIDTH: ClassVar[int] = 3
+    WIDTH: ClassVar[int] = 5
     sums: FloatArray  # (products, WIDTH) of `moments`
 
     @staticmethod
     def moments(series: Series) -> FloatArray:
-        """For each series: the count of its sales, and the sums of their logarithms and of the squares of those."""
+        """For each series: the count of its sales, and the sums of their logarithms and of the squares of those; then
+        the count of the moves from one sale to the next, and the sum of their squares.
+        """
         logs = log_rates(series.sales, lift_exposure(series))
-        return np.column_stack([np.sum(~np.isnan(logs), axis=1), np.nansum(logs, axis=1), np.nansum(logs**2, axis=1)])
+        rows, periods = np.nonzero(~np.isnan(logs))
+        logs, follows = logs[rows, periods], np.diff(rows, prepend=-1) == 0
+        moves = np.diff(logs, prepend=0) * follows
+        return np.column_stack(
+            [np.bincount(rows, each, len(series)) for each in (None, logs, logs**2, follows, moves**2)]
+        )
+
+    def lumpiness(self, series: Series) -> FloatArray:
+        """The standard deviation of a sale's logarithm in the other series of each one's product, as (series, 1)."""
+        moves, squares = (self.sums[series.products] - self.moments(series))[:, 3:].T
+        return np.sqrt(ratio(squares.clip(0), 2 * moves * (moves >= tuning.FEWEST_SALES_TO_JUDGE)))[:, None]
 
     def outliers(self, tiles: Sequence[Series], places: Sequence[IntArray], stores: int) -> Iterator[BoolArray]:
         """For each tile, the sales of short series that are far beyond their product's, allowing for their store."""
         by_store, found = np.zeros((stores, 2)), []
         for series, place in zip(tiles, places, strict=True):
             own = self.moments(series)
-            count, total, squares = (self.sums[series.products] - own).T
+            count, total, squares = (self.sums[series.products] - own).T[:3]
             mean = ratio(total, count)
             spread = np.sqrt(np.maximum(ratio(squares, count) - mean**2, 0))
             has_peers = count >= tuning.FEWEST_SALES_TO_JUDGE
