@@ -82,10 +82,6 @@ def fit_corrector(
 
 def earned_share(corrections: FloatArray, errors: FloatArray, weights: FloatArray) -> float:
     """The share of the correction to apply, given how it matched the blend's errors in periods that it never saw."""
-    # A few wild cells, such as those of a first Christmas, must not decide it.
-    typical = np.sqrt(np.sum(weights * errors**2) / max(len(errors), 1)) + 1e-12
-    sizes = np.sqrt(weights) * np.maximum(np.abs(errors), np.abs(corrections)) / (tuning.SHARE_ERROR_CAP * typical)
-    weights = weights / np.maximum(sizes, 1) ** 2
     squares = float(np.sum(weights * corrections.astype(np.float64) ** 2))
     if not squares:
         return tuning.UNTESTED_SHARE

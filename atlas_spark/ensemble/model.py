@@ -110,13 +110,15 @@ class Ensemble:
         self, state: SeriesState | None, profile: PairProfile, future: FutureEffects, blend: FloatArray
     ) -> dict[str, FloatArray]:
         """Explain a forecast: the long-run level, what the season and the trend add, and what the plan adds."""
-        unplanned, forecasts = self._blend(state, profile, future.without_plan())
-        season = profile.level[:, None] * (future.calendar * future.season * future.on_sale - 1)
+        mean_lift = np.exp(profile.outlook.uplift.sum(axis=1, keepdims=True))
+        unplanned, forecasts = self._blend(state, profile, future.without_plan(mean_lift))
+        usual = profile.level[:, None] * mean_lift
+        season = usual * (future.calendar * future.season * future.on_sale - 1)
         for member in self.members:
             if member.variant_of and member.name in forecasts.keys() & self.weights.keys():
                 weights = self.weights[member.name][: blend.shape[1]]
                 season += weights * (forecasts[member.name] - forecasts[member.variant_of])
-        level = np.broadcast_to((profile.level + profile.returns)[:, None], blend.shape)
+        level = np.broadcast_to(usual + profile.returns[:, None], blend.shape)
         return {"level": level, "season_and_trend": season, "price_and_promotion": blend - unplanned}
 
 

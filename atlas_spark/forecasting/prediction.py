@@ -105,8 +105,9 @@ def _plan_warnings(fitted: FittedModel, horizon: int, plan: Plan | None, use: Pl
     found = [(use.clipped, "planned values are far outside what their product has had, and were bounded.")]
     if plan:
         wide = plan.located(axes, ahead).total(lambda rows: int(is_wide(axes, rows).sum()))
-        # Past rows are a calendar, and are in order as long as the plan also reaches the forecast.
-        past = plan.rows_in(axes.calendar, range(-(2**62), ahead.start)) if wide or use.cells else 0
+        # A calendar is mostly of the past, and is in order if it also reaches the forecast. A few past rows are not.
+        past = plan.rows_in(axes.calendar, range(-(2**62), ahead.start))
+        past = past if 0 < wide + use.cells < past else 0
         found[:0] = [
             (
                 plan.survey.rows - past - wide - use.cells,

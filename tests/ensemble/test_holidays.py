@@ -18,7 +18,9 @@ def number(date):
         (None, "2019-08-14", "2018-08-15"),  # both Wednesdays
         (None, "2019-04-20", "2018-03-31"),  # the eve of Easter
         (None, "2019-12-24", "2018-12-24"),
-        (None, "2019-11-29", "2018-11-30"),
+        (None, "2019-11-29", "2018-11-23"),  # Black Friday
+        ("GB", "2019-12-02", "2018-11-26"),  # the Monday after it
+        ("SA", "2019-05-10", "2018-05-20"),  # 25 days before the first day off after Ramadan
         ("US", "2019-11-29", "2018-11-23"),  # the day after Thanksgiving
         ("US", "2019-04-20", "2018-03-31"),
         ("CN", "2019-02-04", "2018-02-15"),  # the eve of the lunar new year

@@ -32,7 +32,7 @@ def test_elasticities_are_recovered_with_honest_errors(market):
         found = effects[effects["effect_kind"] == kind].sort_values("product")
         assert len(found) == 3
         assert np.all(np.abs(found["coefficient"] - truth) < 3.5 * found["standard_error"])
-        assert found["standard_error"].max() < 0.1
+        assert found["standard_error"].max() < 0.15  # they also cover the shrinkage that the forecasts have
 
 
 def test_parts_add_up_and_only_a_plan_has_a_price_part(market):

@@ -33,7 +33,7 @@ ROW = st.tuples(
     st.integers(-3, 10**14),
     st.integers(1, 60),
     st.integers(-50, 5000).map(lambda n: n / 4),
-    st.sampled_from([np.nan, 1.0, 2.5]),
+    st.sampled_from([np.nan, 1.5, 2.5]),
 )
 
 

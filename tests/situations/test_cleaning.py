@@ -34,7 +34,7 @@ def test_lumpy_demand_keeps_its_lumps():
     lumps = np.random.default_rng(0).choice([0, 6, 12, 60], CHAIN.means.shape, p=[0.6, 0.25, 0.1, 0.05])
     model = CHAIN.fit(CHAIN.history(sales=lumps))
     assert found(model, "outlier").empty
-    assert model.predict()["forecast"].mean() == pytest.approx(lumps.mean(), rel=0.1)
+    assert model.predict(explain=True)["part_level"].mean() == pytest.approx(lumps.mean(), rel=0.07)
 
 
 def test_a_peak_that_another_year_lacks_is_not_expected_again():

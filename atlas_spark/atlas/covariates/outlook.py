@@ -70,12 +70,13 @@ def _pattern(values: FloatArray, known: FloatArray, length: int, repeats: int, b
 
 
 def _share(predictor: FloatArray, target: FloatArray, counted: FloatArray, prior: FloatArray | float) -> FloatArray:
-    """Each series' regression slope, (series, 1), shrunk towards a prior and kept between zero and one."""
+    """Each series' regression slope less its standard error, as (series, 1), from 0 to 1 and shrunk to a prior."""
     squares, products = (np.sum(predictor * each, axis=1, keepdims=True) for each in (predictor, target))
-    count = counted.sum(axis=1, keepdims=True)
-    shares: FloatArray = (ratio(products, squares).clip(0, 1) * count + _PRIOR_PERIODS * prior) / (
-        count + _PRIOR_PERIODS
+    count, slopes = counted.sum(axis=1, keepdims=True), ratio(products, squares)
+    errors = np.sqrt(
+        ratio(np.sum((target - slopes * predictor) ** 2 * counted, axis=1, keepdims=True), squares * count)
     )
+    shares: FloatArray = ((slopes - errors).clip(0, 1) * count + _PRIOR_PERIODS * prior) / (count + _PRIOR_PERIODS)
     return shares
 
 

@@ -79,7 +79,7 @@ class _Adjustment:
         rare, factors = _pooled(pool, "store")
         for tile, place, exposure in zip(tiles, places, exposures, strict=True):
             series = (tile := tile.setting_aside(rare[place], CellKind.ONE_OFF, factors[place])).series
-            own = shift_factors(series.sales, exposure * series.seen, grid, tuning.CONFIRM_WEEKS["series"])
+            own = shift_factors(series.sales, exposure * series.seen, grid, "series")
             yield replace(tile, factors=tile.factors * own)
 
     def _exposure(self, series: Series) -> FloatArray:
@@ -129,7 +129,7 @@ def _pooled(pool: Pool, level: str) -> tuple[BoolArray, FloatArray]:
     for_one_offs, for_shifts = (pool.members[:, None] >= fewest for fewest in tuning.FEWEST_IN_POOL[level])
     rare = one_offs(pool.deviations, pool.expected, pool.grid) & for_one_offs
     rest = pool.without(rare | ~for_shifts, 1.0)
-    return rare, shift_factors(rest.sales, rest.expected, pool.grid, tuning.CONFIRM_WEEKS[level])
+    return rare, shift_factors(rest.sales, rest.expected, pool.grid, level)
 
 
 def _store_places(tiles: Sequence[Series]) -> tuple[list[IntArray], int]:

@@ -33,10 +33,11 @@ class _Steps:
         return cls(exposure, before, after, ratio(2 * (after - before), after + before))
 
 
-def shift_factors(sales: FloatArray, exposure: FloatArray, grid: TimeGrid, confirm_weeks: float) -> FloatArray:
+def shift_factors(sales: FloatArray, exposure: FloatArray, grid: TimeGrid, level: str) -> FloatArray:
     """The (rows, periods) factors that bring earlier sales to the present level. They are one without a shift.
 
-    A shift must have held for `confirm_weeks`. It may still pass, so it is followed in full only at twice that age.
+    `level` says what a row is. A shift that has only just held long enough may still pass, so it is followed in full
+    only at twice that age.
     """
     (factors, believed), rows = np.ones((2, *sales.shape), np.float32), np.arange(len(sales))
     # A promotion's lift is uncertain, so its period must count no more than an ordinary one.
@@ -44,9 +45,9 @@ def shift_factors(sales: FloatArray, exposure: FloatArray, grid: TimeGrid, confi
     sales, exposure = sales * np.nan_to_num(weights), exposure * np.nan_to_num(weights)
     for _ in range(tuning.SHIFT_ROUNDS):
         if len(rows):
-            found, periods, sizes = _shifts(sales[rows] * factors[rows], exposure[rows], grid, confirm_weeks)
+            found, periods, sizes = _shifts(sales[rows] * factors[rows], exposure[rows], grid, level)
             rows, earlier = rows[found], np.arange(grid.periods) < periods[:, None]
-            belief = -np.expm1(-(((grid.periods - periods) / (confirm_weeks * grid.pace)) ** 2))
+            belief = -np.expm1(-(((grid.periods - periods) / (tuning.CONFIRM_WEEKS[level] * grid.pace)) ** 2))
             factors[rows] *= sizes[:, None] ** earlier
             believed[rows] *= sizes[:, None] ** (earlier * belief[:, None])
     shifted: FloatArray = believed
@@ -54,12 +55,13 @@ def shift_factors(sales: FloatArray, exposure: FloatArray, grid: TimeGrid, confi
 
 
 def _shifts(
-    sales: FloatArray, exposure: FloatArray, grid: TimeGrid, confirm_weeks: float
+    sales: FloatArray, exposure: FloatArray, grid: TimeGrid, level: str
 ) -> tuple[IntArray, IntArray, FloatArray]:
     """The rows that have a shift, with the first period and the factor of each."""
     width, least = grid.span(tuning.SHIFT_WEEKS), np.log(tuning.LEAST_SHIFT)
     plain, counts = _Steps.of(sales, exposure, width), np.rint(_windows((exposure > 0).astype(np.float32), width))
     before, after = counts[:, :-width], counts[:, width:]
+    confirm_weeks = tuning.CONFIRM_WEEKS[level]
     confirm = np.where(grid.is_matched, confirm_weeks, max(confirm_weeks, tuning.UNMATCHED_CONFIRM_WEEKS)) * grid.pace
     is_possible = (before >= width / 2) & (after >= np.maximum(confirm, 2).astype(np.float32))
     precision = np.sqrt(before * after / np.maximum(before + after, 1)) * is_possible / _noise(sales, exposure)
@@ -80,7 +82,7 @@ def _shifts(
     scores = np.abs(steps.sizes) * precision * (agree & (np.abs(steps.sizes) > least))
     (rows,) = np.nonzero(scores.max(axis=1) > tuning.SHIFT_DEVIATIONS)
     periods, steps = scores[rows].argmax(axis=1), _Steps(*(each[rows] for each in vars(steps).values()))
-    holds = _holds(sales[rows], steps, periods, grid) & ~_recurs(plain.sizes[rows], periods, grid)
+    holds = _holds(sales[rows], steps, periods, grid, level) & ~_recurs(plain.sizes[rows], periods, grid)
     factors = ratio(steps.after, steps.before, 1)[holds, periods[holds]]
     return kept[rows[holds]], periods[holds], factors
 
@@ -96,7 +98,7 @@ def _recurs(sizes: FloatArray, periods: IntArray, grid: TimeGrid) -> BoolArray:
     return recurs
 
 
-def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid) -> BoolArray:
+def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid, level: str) -> BoolArray:
     """Whether the step of each row at its period is rare for the row, and the sales on each side keep to their side."""
     width, since = grid.span(tuning.SHIFT_WEEKS), np.arange(grid.periods) - periods[:, None]
     before, after, size = (
@@ -110,7 +112,7 @@ def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid) 
     levels = ratio(*(_sums_ahead(each, lengths) for each in (sales, steps.exposure)), np.nan)
     excursions = np.where(elsewhere, np.abs(ratio(2 * (levels - steps.before), levels + steps.before, np.nan)), np.nan)
     others = row_quantiles(excursions, 1 - tuning.RARE_STEPS * lengths[:, 0] / width)
-    holds = (np.abs(size) > tuning.STEP_MULTIPLE * others) & (np.abs(size) < tuning.LARGEST_STEP)
+    holds = (np.abs(size) > tuning.STEP_MULTIPLES[level] * others) & (np.abs(size) < tuning.LARGEST_STEP)
     is_new = (sales > np.sqrt(before * after) * steps.exposure) == (size > 0)
     # Without another year to compare, the end of a season must not pass for a shift, so all earlier periods count.
     reach = np.where(grid.is_matched[periods, None], width, grid.year)

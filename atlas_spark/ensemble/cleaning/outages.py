@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import convolve1d
+from scipy.special import betaln
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, ratio
 from atlas_spark.ensemble import tuning
@@ -18,6 +19,8 @@ from atlas_spark.ensemble.cleaning.returns import SCOPES, OpenOutages, count_ret
 from atlas_spark.ensemble.cleaning.windows import Runs
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import CellKind
+
+_LENGTHS_TRIED = 30
 
 
 @dataclass(frozen=True)
@@ -51,21 +54,38 @@ class Activity:
         return cls(stores, products, sold, live, np.zeros_like(sold) if is_lean is None else is_lean)
 
     @cached_property
-    def zero_chance(self) -> FloatArray:
-        """For each series, (series, 1), the chance that a sale is followed by none. Long outages do not raise it."""
-        stops = np.count_nonzero(self.sold[:, :-1] & (self.live & ~self.sold)[:, 1:], axis=1)
-        follows = np.count_nonzero(self.sold[:, :-1] & self.live[:, 1:], axis=1)
-        return ratio(stops + 0.5, follows + 1)[:, None]
+    def stops_and_repeats(self) -> tuple[FloatArray, FloatArray]:
+        """How often each series' sales were followed by none, and by another, as a beta distribution's (series, 1).
+
+        Unlike the share of zeros, this is not moved by a long outage.
+        """
+        follows = self.sold[:, :-1] & self.live[:, 1:]
+        repeats = np.count_nonzero(follows & self.sold[:, 1:], axis=1, keepdims=True)
+        return np.count_nonzero(follows, axis=1, keepdims=True) - repeats + 0.5, repeats + 0.5
+
+    @cached_property
+    def noticed_after(self) -> IntArray:
+        """For each series, (series, 1), the shortest run of zeros that its own history makes improbable."""
+        (stops, repeats), periods = self.stops_and_repeats, self.sold.shape[1]
+        lengths = np.unique(np.geomspace(1, periods + 1, _LENGTHS_TRIED).round())
+        is_rare = betaln(stops, repeats) - betaln(stops + lengths, repeats) >= tuning.OUTAGE_SURPRISE
+        is_rare[:, -1] = True
+        shortest: IntArray = lengths[is_rare.argmax(axis=1), None].astype(np.int64)
+        return shortest
 
     @cached_property
     def dark(self) -> BoolArray:
         """The cells that each series' own history shows to be dark."""
-        return _improbable(self.live & ~self.sold, self.sold, -np.log(self.zero_chance))
+        zero = self.live & ~self.sold
+        return zero & (Runs.between(self.sold).total(zero) >= self.noticed_after)
 
     def evidence(self) -> FloatArray:
         """What each series adds to a pool, (series, 3 * periods): its sales, its chances of one, and its surprise."""
-        chances, surprise = self.live * (1 - self.zero_chance), self.live * -np.log(self.zero_chance)
-        return np.hstack([self.sold, chances, surprise], dtype=np.float32)
+        stops, repeats = self.stops_and_repeats
+        zero_chance = stops / (stops + repeats)
+        # Few sales say little, and errors in a small chance would add up to a false surprise.
+        cautious = np.minimum(zero_chance + np.sqrt(zero_chance * (1 - zero_chance) / (stops + repeats + 1)), 1)
+        return np.hstack([self.sold, self.live * (1 - zero_chance), self.live * -np.log(cautious)], dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -123,7 +143,8 @@ class OutageFinder:
         return self._classified(Activity(products, products, launched & ~dark, launched, never), never)
 
     def _classified(self, tile: Activity, dark_stores: BoolArray) -> Outages:
-        grid, zero = self.grid, tile.live & ~tile.sold
+        # A series shares the outage of its store or product even in the periods for which it has no row.
+        grid, zero = self.grid, np.logical_or.accumulate(tile.sold, axis=1) & ~tile.sold
         with_store, with_product = zero & dark_stores, zero & self.dark_products[tile.products]
         dark = tile.dark | with_store | with_product
         kinds, in_season = np.zeros(dark.shape, np.int8), np.ones((len(dark), grid.horizon), np.float32)
@@ -134,7 +155,7 @@ class OutageFinder:
 
         off_season, selling = self._seasons(tile, runs, dark, with_store, with_product)
         in_season[rows] = selling[:, grid.periods :] * self.comeback[tile.products, None]
-        kinds[rows] = np.select(
+        kinds[rows] = tile.live * np.select(
             [off_season, with_store, dark], [CellKind.OFF_SEASON, CellKind.CLOSED, CellKind.STOCK_OUT]
         )
         # An outage's length counts only the periods in which the season gave reason to expect a sale.
@@ -143,8 +164,7 @@ class OutageFinder:
         shared = [runs.total(missed & cells) > length / 2 for cells in (with_store, with_product)]
         scope = np.select(shared, [SCOPES.index("store"), SCOPES.index("product")], SCOPES.index("series"))
         lengths[rows], scopes[rows] = length[:, -1], scope[:, -1]
-        noticed_after = np.ceil(tuning.OUTAGE_SURPRISE / -np.log(tile.zero_chance)).astype(np.int64)
-        noticed_after = np.where(scope == SCOPES.index("series"), np.minimum(noticed_after, length), 1)
+        noticed_after = np.where(scope == SCOPES.index("series"), np.minimum(tile.noticed_after, length), 1)
         starts = tile.sold & (length > 0)
         counts = count_returns(scope[starts], noticed_after[starts], length[starts], runs.is_open[starts], grid.periods)
         # A series that has had outages is prone to more. A store's closure says nothing of the kind.
@@ -170,7 +190,7 @@ class OutageFinder:
         overlap = np.minimum(length / 2, np.where(is_pooled, grid.span(tuning.POOLED_RECURRING_WEEKS), np.inf))
         off_season, selling = presumed & dark, np.ones((len(dark), grid.periods + grid.horizon), np.float32)
         for alignment in alignments:
-            known = (tile.live | presumed) @ alignment
+            known = (tile.live | dark | presumed) @ alignment
             matched = dark & (known[:, : grid.periods] > tuning.LEAST_ALIGNED_WEIGHT)
             elsewhere = ratio((dark | presumed) @ alignment[:, : grid.periods], known[:, : grid.periods])
             tested, agreeing = runs.total(matched), runs.total(elsewhere * matched)
@@ -181,13 +201,10 @@ class OutageFinder:
         return off_season, selling
 
 
-def _improbable(quiet: BoolArray, breaks: BoolArray, surprise: FloatArray) -> BoolArray:
-    """The quiet cells whose run, between breaks, adds up to enough surprise."""
-    return quiet & (Runs.between(breaks).total(quiet * surprise) >= tuning.OUTAGE_SURPRISE)
-
-
 def _dark_pools(evidence: FloatArray) -> BoolArray:
     """The periods in which nearly none of a pool's series sold, from the sum of their `Activity.evidence`."""
     sold, expected, surprise = np.split(evidence, 3, axis=1)
     trading = sold > tuning.QUIET_POOL * expected
-    return _improbable(~trading & (expected > 0), trading, surprise)
+    quiet = ~trading & (expected > 0)
+    dark: BoolArray = quiet & (Runs.between(trading).total(quiet * surprise) >= tuning.OUTAGE_SURPRISE)
+    return dark

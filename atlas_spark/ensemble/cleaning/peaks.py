@@ -74,7 +74,8 @@ def _peaks(
     excess = np.nan_to_num(own - explained)
 
     is_peak = excess == maximum_filter1d(excess, 1 + 2 * grid.span(tuning.PEAK_APART_WEEKS), axis=1)
-    habit = tuning.PEAK_MULTIPLE * kth_largest(excess * is_peak, tuning.USUAL_PEAKS)
+    usual = kth_largest(excess * is_peak, tuning.USUAL_PEAKS)
+    habit = np.minimum(tuning.PEAK_MULTIPLE * usual, usual + np.log(tuning.PEAK_FACTOR))
     spread = tuning.OUTLIER_DEVIATIONS * _MAD_TO_DEVIATION * row_quantiles(np.abs(own), 0.5)
     is_tested = tested > tuning.LEAST_ALIGNED_WEIGHT
     allowance = np.log(tuning.HOLIDAY_ALLOWANCE) * (grid.near_holiday[: grid.periods] & ~is_tested)

@@ -32,10 +32,10 @@ class FutureEffects:
         """The factor that turns a level into a forecast."""
         return self.calendar * self.season * self.promotion
 
-    def without_plan(self) -> "FutureEffects":
-        """The same future with every covariate at its usual value."""
+    def without_plan(self, mean_lift: FloatArray) -> "FutureEffects":
+        """The same future with every covariate at its usual value, and the (pairs, 1) mean lift about that."""
         zeros = np.zeros_like(self.promotion)
-        return replace(self, terms=dict.fromkeys(self.terms, zeros), promotion=zeros + 1)
+        return replace(self, terms=dict.fromkeys(self.terms, zeros), promotion=zeros + mean_lift)
 
 
 @dataclass(frozen=True)
