@@ -25,7 +25,13 @@ class CrossProducts:
 
     @classmethod
     def of(
-        cls, forecasts: ByMember, priors: dict[str, float], sales: FloatArray, seen: BoolArray, scale: FloatArray
+        cls,
+        forecasts: ByMember,
+        priors: dict[str, float],
+        sales: FloatArray,
+        seen: BoolArray,
+        scale: FloatArray,
+        zero_share: FloatArray | float = 0.0,
     ) -> "CrossProducts":
         """Weigh each (series, horizon) error against its cell's size and cap it, or a few peaks would decide all."""
         members, prior = np.stack(list(forecasts.values())), np.array([priors[name] for name in forecasts])
@@ -35,6 +41,8 @@ class CrossProducts:
         # The typical error is that of the steps so far, since a fit at a later origin may know only those.
         squares = np.sum(np.minimum(errors, tuning.RELATIVE_ERROR_CAP) ** 2 * seen, axis=0)
         cap = tuning.ERROR_CAP * np.sqrt(np.cumsum(squares) / np.cumsum(seen.sum(axis=0)).clip(1)) + 1e-3
+        # In a series that seldom sells, every sale is a large error, and capping those would forecast it too low.
+        cap = cap / np.maximum(1 - np.reshape(zero_share, (-1, 1)), tuning.SMALLEST_CELL)
         weights = seen / np.sqrt((size + tuning.SMALLEST_CELL) * np.maximum(errors / cap, 1))
         both = np.concatenate([members, sales[None]]) * weights
         return cls(tuple(forecasts), both.transpose(2, 0, 1) @ both.transpose(2, 1, 0), seen.sum(axis=0).astype(float))

@@ -84,7 +84,8 @@ def cross_validate(
         for rows, _, future in ensemble.future_effects(state, cells):
             own = take_rows(state, rows)
             forecasts = ensemble.member_forecasts(own, future)
-            sums.append(CrossProducts.of(forecasts, priors, sales[rows], ahead.seen[rows], own.scale))
+            zero_share = own.features["zero_share_slow"]
+            sums.append(CrossProducts.of(forecasts, priors, sales[rows], ahead.seen[rows], own.scale, zero_share))
             features.append(CellFeatures.of(own, future, forecasts, drawn[rows]))
         (rows, steps), holdout = np.nonzero(drawn), (ensemble, state, cells) if is_holdout else None
         total = reduce(operator.add, sums)

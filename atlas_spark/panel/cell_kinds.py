@@ -20,6 +20,7 @@ class CellKind(IntEnum):
     OUTLIER = 5
     ONE_OFF = 6
     LEVEL_SHIFT = 7
+    RAMP_UP = 8
 
 
 @stored("anomalies")

@@ -14,6 +14,7 @@ _KINDS = {
     "outlier": "Outlier",
     "one_off": "One-off",
     "level_shift": "Level shift",
+    "ramp_up": "Ramp-up",
 }
 
 

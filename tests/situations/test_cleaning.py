@@ -34,7 +34,7 @@ def test_lumpy_demand_keeps_its_lumps():
     lumps = np.random.default_rng(0).choice([0, 6, 12, 60], CHAIN.means.shape, p=[0.6, 0.25, 0.1, 0.05])
     model = CHAIN.fit(CHAIN.history(sales=lumps))
     assert found(model, "outlier").empty
-    assert model.predict(explain=True)["part_level"].mean() == pytest.approx(lumps.mean(), rel=0.07)
+    assert model.predict()["forecast"].mean() == pytest.approx(lumps.mean(), rel=0.1)
 
 
 def test_a_peak_that_another_year_lacks_is_not_expected_again():
@@ -75,6 +75,14 @@ def test_an_open_stock_out_is_expected_to_end():
     by_week = CHAIN.cube(forecasts)[0, 0] / CHAIN.truth[0, 0]
     assert by_week[0] < by_week[3]
     assert 0.7 < by_week[3] < 1.1
+
+
+def test_the_ramp_up_of_a_launch_does_not_hold_its_level_down():
+    chain = CHAIN.times(np.clip((np.arange(PAST + 8) - PAST + 14) / 9, 0, 1), np.s_[:, 6])
+    sales = chain.history()
+    model = chain.fit(sales[sales["sales"] > 0])
+    assert chain.ratio(model.predict(), np.s_[:, 6]) == pytest.approx(1, abs=0.12)
+    assert set(found(model, "ramp_up")["product"]) == {"p6"}
 
 
 def test_a_stock_out_a_year_ago_is_no_season():

@@ -4,6 +4,7 @@
     returns.py        the chance that an outage which is still open will end
     peaks.py          outliers and one-offs: peaks and dips that neither other series nor other years share
     level_shifts.py   lasting steps, to whose new level the earlier history is scaled
+    launches.py       the first weeks of a new series that has ramped up since
     pools.py          the sums over a store, a product or the chain
     cleaned.py        a tile with what was found in it, and its rows of the `anomalies` table
     cleaner.py        the order in which these are applied to series, stores, products and the chain

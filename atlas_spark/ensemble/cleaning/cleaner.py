@@ -1,6 +1,6 @@
 """Apply the detectors in order, in three steps.
 
-1. Within each block: outages, and the outliers of single series.
+1. Within each block: outages, and the outliers and ramp-ups of single series.
 2. On the driver, from the products' pools: the one-offs and level shifts of the chain and of whole products.
 3. Within each block: those of each store and the shifts of each series, against the same products in other stores.
 """
@@ -16,6 +16,7 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaned import Cleaned
+from atlas_spark.ensemble.cleaning.launches import ramp_ups
 from atlas_spark.ensemble.cleaning.level_shifts import shift_factors
 from atlas_spark.ensemble.cleaning.outages import Activity, OutageFinder, Outages
 from atlas_spark.ensemble.cleaning.peaks import deviations, log_rates, one_offs, series_outliers
@@ -48,7 +49,9 @@ class _Screen:
             own = deviations(log_rates(each.sales, lift_exposure(each)), grid)
             own[np.count_nonzero(each.sales, axis=1) < tuning.FEWEST_SALES_TO_JUDGE] = np.nan
             cells = cells | series_outliers(own, lift_exposure(each), peers, self.sizes.lumpiness(each), grid)
-            cleaned.append((Cleaned.of(tile, found.kinds).setting_aside(cells, CellKind.OUTLIER), found))
+            marked = Cleaned.of(tile, found.kinds).setting_aside(cells, CellKind.OUTLIER)
+            ramping = ramp_ups(each.sales * ~cells, lift_exposure(each) * ~cells, grid)
+            cleaned.append((marked.setting_aside(ramping, CellKind.RAMP_UP), found))
         return cleaned
 
 

@@ -64,7 +64,7 @@ def _shifts(
     confirm_weeks = tuning.CONFIRM_WEEKS[level]
     confirm = np.where(grid.is_matched, confirm_weeks, max(confirm_weeks, tuning.UNMATCHED_CONFIRM_WEEKS)) * grid.pace
     is_possible = (before >= width / 2) & (after >= np.maximum(confirm, 2).astype(np.float32))
-    precision = np.sqrt(before * after / np.maximum(before + after, 1)) * is_possible / _noise(sales, exposure)
+    precision = np.sqrt(before * after / np.maximum(before + after, 1)) * is_possible / noise(sales, exposure)
     # Most rows have no step that even their noise would allow, and need none of the work below.
     sizes = np.abs(plain.sizes) / np.float32(tuning.SHIFT_AGREEMENT)
     (kept,) = np.nonzero(((sizes > least) & (sizes * precision > tuning.SHIFT_DEVIATIONS)).any(axis=1))
@@ -144,7 +144,7 @@ def _sums_ahead(values: FloatArray, lengths: IntArray) -> FloatArray:
     return sums
 
 
-def _noise(sales: FloatArray, exposure: FloatArray) -> FloatArray:
+def noise(sales: FloatArray, exposure: FloatArray) -> FloatArray:
     """Each row's standard deviation from one period to the next, as a share of its level."""
     weights = np.minimum(exposure[:, 1:], exposure[:, :-1])
     rates = ratio(sales, exposure)
