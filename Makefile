@@ -8,7 +8,7 @@ demo: java $(VENV)/.demo
 	$(BIN)/atlas-spark demo
 
 test: java $(VENV)/.test
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
 
 # Clusters, Spark Connect, old Spark, kills, installs, notebooks and the browser.
 # The installs mostly wait for pip, so they run beside other tests. Clusters and kills get the machine to themselves.

@@ -90,9 +90,14 @@ def complete_journey(data: Path) -> Dataset:
     return Dataset("complete_journey", _read_sales(data / "complete_journey"))
 
 
+def freshretail(data: Path) -> Dataset:
+    """Daily sales with `in_stock`, the share of the trading hours on the shelf."""
+    return Dataset("freshretail", _read_sales(data / "freshretail")[[*CELL, "sales", "in_stock"]], freq="D")
+
+
 PUBLIC: dict[str, Callable[[Path], Dataset]] = {
     loader.__name__: loader
-    for loader in (orange_juice, walmart, m5_foods, complete_journey, m5_daily, m5_weekly, m5_monthly)
+    for loader in (orange_juice, walmart, m5_foods, complete_journey, m5_daily, m5_weekly, m5_monthly, freshretail)
 }
 
 

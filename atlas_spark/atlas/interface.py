@@ -1,7 +1,7 @@
 """The interface that both models meet: what they are trained with, what training returns, and how they forecast."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -59,6 +59,15 @@ class HoldoutForecast:
 
     origin: int  # periods of history
     forecast: FloatArray  # (series with a row before the origin, up to horizon)
+    unplanned: FloatArray | None = None  # the same without a plan, if there are covariates
+
+    @classmethod
+    def of(cls, origin: int, model: Model, state: Any, cells: ForecastCells) -> "HoldoutForecast":
+        plans = [
+            cells,
+            *[replace(cells, covariates=cells.covariates * np.float32(np.nan))] * bool(len(cells.covariates)),
+        ]
+        return cls(origin, *(model.forecast(state, each, explain=False).mean.astype(np.float32) for each in plans))
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,10 @@ class HoldoutWindow:
 
     def forecast(self, model: PaperModel) -> HoldoutForecast:
         (block,) = self.history.blocks.collect()
-        state = model.state_of(self.history.axes.calendar, block)
-        estimate = model.forecast(state, ForecastCells.of(self.ahead), explain=False)
-        return HoldoutForecast(self.history.axes.calendar.periods, estimate.mean.astype(np.float32))
+        calendar = self.history.axes.calendar
+        return HoldoutForecast.of(
+            calendar.periods, model, model.state_of(calendar, block), ForecastCells.of(self.ahead)
+        )
 
     def rmse(self, model: PaperModel) -> float:
         forecast = self.forecast(model).forecast

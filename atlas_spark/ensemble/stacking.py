@@ -36,7 +36,7 @@ def stack(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid) -> Stac
         if fold.holdout:
             (unweighted, state, cells), learnt = fold.holdout, _learn(folds, config, grid, fold.origin, networks=1)
             ensemble = replace(unweighted, weights=learnt.weights, corrector=learnt.corrector)
-            holdouts.append(HoldoutForecast(fold.origin, ensemble.forecast(state, cells, explain=False).mean))
+            holdouts.append(HoldoutForecast.of(fold.origin, ensemble, state, cells))
             if learnt.corrector:
                 blend = combine(fold.cells.forecasts, learnt.weights, fold.steps)
                 weights = fold.sampling_weights / (fold.cells.error_size(blend) + tuning.SMALLEST_CELL)

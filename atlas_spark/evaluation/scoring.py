@@ -63,9 +63,12 @@ def score_block(
     )
     simple = [np.concatenate([method(tile, horizon, year) for tile in past]) for method in BASELINES.values()]
     simple.append(plain.forecast(None, ForecastCells.of(ahead), explain=False).mean)
-    (rows, steps), (short_rows, short_steps) = np.nonzero(ahead.seen & ~_short(ahead)), np.nonzero(_short(ahead))
     own = find(pair_keys(ahead.stores, ahead.products), pair_keys(forecast.stores, forecast.products))
-    forecasts = np.stack([forecast.mean[own], *simple])[:, rows, steps].astype(np.float32)
+    is_forecast = ahead.seen & (own >= 0)[:, None]  # a pair past its last day is not
+    (rows, steps), (short_rows, short_steps) = (
+        np.nonzero(is_forecast & each) for each in (~_short(ahead), _short(ahead))
+    )
+    forecasts = np.vstack([forecast.mean[own[rows], steps], np.stack(simple)[:, rows, steps]]).astype(np.float32)
     expected = forecast.chance * forecast.mean
     expected[own[short_rows], short_steps] = 0
     return Scored(

@@ -86,6 +86,13 @@ def forecast_block(
         parts[PARTS.index("level")] += mean - estimate.mean
         parts = (parts * opened)[:, alive]
     ends, deviation = predictor.intervals.bounds(history, mean)
+    plannable = predictor.ranges.varies & np.array([not each.is_event for each in axes.covariates], bool)
+    if predictor.unplanned_intervals and plannable.any():
+        unplanned, wider = (
+            np.isnan(covariates[plannable]).all(axis=0),
+            predictor.unplanned_intervals.bounds(history, mean),
+        )
+        ends, deviation = np.where(unplanned, wider[0], ends), np.where(unplanned, wider[1], deviation)
     mean, ends, deviation = ((each * opened).astype(np.float32) for each in (mean, ends, deviation))
     chance = np.where(planned_chance > 0, planned_chance, predictor.new_pair_chance[:horizon]).astype(np.float32)
     if state.chance is None:

@@ -13,7 +13,7 @@ class CellKind(IntEnum):
     """What a cell's sales are taken for. The numbers are stored, and the names stand in the `anomalies` table."""
 
     ORDINARY = 0
-    ESTIMATED = 1  # scaled up for a part of the period, or inherited; it is learnt from, and never scored
+    ESTIMATED = 1  # scaled up for a part of the period, or inherited, and learnt from
     STOCK_OUT = 2
     CLOSED = 3
     OFF_SEASON = 4

@@ -68,17 +68,12 @@ class Series:
         return Series(self.stores, self.products, *cells, self.weights, extras)
 
     def held_out(self, start: int, stop: int) -> "Series":
-        """Return some periods as a forecast is scored on them.
-
-        Only ordinary cells count as seen, and no covariate depends on its own cell's sales.
-        """
+        """Return some periods as a forecast is scored on them: no covariate depends on its own cell's sales."""
         ahead = self.between(start, stop)
-        covariates, seen = ahead.covariates.copy(), ahead.seen
+        covariates = ahead.covariates.copy()
         for column in ahead.sale_only:
             covariates[column] = ahead.extras[STAND_IN.format(column)]
-        if DECLARED in ahead.extras:
-            seen = seen & (ahead.extras[DECLARED] == CellKind.ORDINARY)
-        return replace(ahead, seen=seen, covariates=covariates)
+        return replace(ahead, covariates=covariates)
 
     def until(self, periods: int) -> "Series":
         """Return the series as known after the first `periods` periods, without the pairs that start later."""

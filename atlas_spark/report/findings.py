@@ -19,6 +19,7 @@ from atlas_spark.sql import among, identifier
 from atlas_spark.storage.destination import Destination, rows_of, with_ids
 from atlas_spark.storage.runs import RUNS
 from atlas_spark.storage.saved_model import latest_run, load_part, published
+from atlas_spark.storage.tables.anomalies import anomaly_column
 from atlas_spark.training.fitted import FittedModel
 
 if TYPE_CHECKING:
@@ -155,14 +156,17 @@ def _anomalies(destination: Destination, run_id: str, fitted: FittedModel) -> An
 
     if (frame := destination.read("anomalies")) is None:
         return None
-    frame, keys = frame.where(among("run_id", [run_id])), fitted.keys
+    keys = fitted.keys
+    own = {name: frame[anomaly_column(keys, name)] for name in ("kind", "declared", "periods", "actual", "expected")}
+    frame, figures = frame.where(among("run_id", [run_id])), [column.alias(name) for name, column in own.items()]
     sums = (sql.sum(name).alias(name) for name in ("actual", "expected"))
-    by_kind = _collected(frame.groupBy("kind", "declared").agg(sql.count("*").alias("runs"), *sums))
+    by_kind = _collected(frame.select(*figures).groupBy("kind", "declared").agg(sql.count("*").alias("runs"), *sums))
+    ids = [identifier(name) for name in (*keys.names("store"), *keys.names("product"))]
+    found = frame.where(~own["declared"] & (own["kind"] != "off_season"))
+    found = found.orderBy(sql.abs(own["actual"] - own["expected"]).desc(), *ids).limit(_LARGEST_ANOMALIES)
     # Spark writes a timestamp in the session's zone, where `collect` would move it to this machine's.
-    found = frame.where("not declared and kind != 'off_season'").drop("last_period")
-    found = found.withColumn(keys.time, found[identifier(keys.time)].cast("string"))
-    order = sql.expr("abs(actual - expected)").desc(), *map(identifier, (*keys.names("store"), *keys.names("product")))
-    largest = _collected(found.orderBy(*order).limit(_LARGEST_ANOMALIES))
+    first = frame[identifier(keys.time)].cast("string").alias(keys.time)
+    largest = _collected(found.select(*ids, first, *own.values()))
     return AnomalySummary(by_kind, largest) if by_kind.num_rows else None
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from atlas_spark.report.findings import Findings
 from atlas_spark.report.timelines import member_names
+from atlas_spark.storage.tables.anomalies import anomaly_column
 
 _KINDS = {
     "stock_out": "Stock-out",
@@ -43,10 +44,13 @@ def set_aside(findings: Findings) -> tuple[list[Entry], list[Entry]]:
         )
         for row in sorted(found.by_kind.to_pylist(), key=lambda row: (row["declared"], -row["runs"], row["kind"]))
     ]
-    names, time = member_names(findings.fitted, "pair", found.largest), findings.fitted.keys.time
+    keys, rows = findings.fitted.keys, found.largest
+    columns = (rows[anomaly_column(keys, name)].to_pylist() for name in ("kind", "periods", "actual", "expected"))
     runs = [
-        Entry(_KINDS[row["kind"]], name, _when(row[time], row["periods"], findings), row["actual"], row["expected"])
-        for name, row in zip(names, found.largest.to_pylist(), strict=True)
+        Entry(_KINDS[kind], name, _when(first, periods, findings), actual, expected)
+        for name, first, kind, periods, actual, expected in zip(
+            member_names(findings.fitted, "pair", rows), rows[keys.time].to_pylist(), *columns, strict=True
+        )
     ]
     return kinds, runs
 

@@ -32,10 +32,7 @@ class Demand:
         """Measure what partial stock costs. The masks select the ids that this panel's model forecasts."""
         met = _SHARES
         if panel.axes.has_stock:
-            # Shelves empty late on busy days, so half a day in stock often meets far more than half of the demand.
-            sales, expected, cells = panel.blocks.total(partial(_stock_sums, TimeGrid(panel.axes.calendar, 1)))
-            measured = (ratio(sales, expected) * cells + _SHARES * _PRIOR_CELLS) / (cells + _PRIOR_CELLS)
-            met = np.append(np.maximum.accumulate(np.append(0, measured[1:-1])).clip(0, 1), 1)
+            met = _shares_met(*panel.blocks.total(partial(_stock_sums, TimeGrid(panel.axes.calendar, 1))))
         return cls(panel.axes, met, Inheritance.of(panel, stores, products))
 
     @property
@@ -104,6 +101,19 @@ def _around(series: Series, counted: BoolArray, grid: TimeGrid) -> FloatArray:
     """The mean sales of the counted cells around each cell."""
     kernel = grid.kernel(tuning.BASELINE_WEEKS)
     return ratio((series.sales * counted) @ kernel, counted @ kernel)
+
+
+def _shares_met(sales: FloatArray, expected: FloatArray, cells: FloatArray) -> FloatArray:
+    """The share of demand that is met at each of _SHARES, from `_stock_sums`.
+
+    Shelves empty on busy days, so a cell that is nearly in stock may outsell the fully stocked ones around it. That
+    excess is demand, and is divided out. Shelves also empty late, when few still shop, so half a day in stock may meet
+    far more than half. At best, demand falls evenly to nothing over the period, which bounds the share.
+    """
+    measured = (ratio(sales, expected) * cells + _SHARES * _PRIOR_CELLS) / (cells + _PRIOR_CELLS)
+    met = np.maximum.accumulate(np.append(measured[:-1] / max(measured.max(), 1), 1))
+    bounded: FloatArray = np.minimum(met, 1 - (1 - _SHARES) ** 2)
+    return bounded
 
 
 def _stock_sums(grid: TimeGrid, block: Block) -> FloatArray:

@@ -41,6 +41,7 @@ class Predictor:
     sold_products: BoolArray  # (products,)
     presence: FloatArray  # (horizon,) how a period scales the chance of a row, as a closed Sunday does
     new_pair_chance: FloatArray  # (horizon,) of a row, for a pair that never had one
+    unplanned_intervals: ConformalIntervals | None = None  # for cells that have no plan at all
     planned: PlannedPairs | None = None
     short_history: int = 8  # a series with fewer rows has the history_kind short_history
 

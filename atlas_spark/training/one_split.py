@@ -85,9 +85,16 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
     if usable is not panel:
         usable.release()
     holdouts = [_with_sales(holdout, trained.sample, cycle) for holdout in trained.holdouts]
+    unplanned = [
+        _with_sales(HoldoutForecast(each.origin, each.unplanned), trained.sample, cycle)
+        for each in trained.holdouts
+        if each.unplanned is not None
+    ]
+    summary = SeriesSummary.of([trained.sample], horizon, cycle)
     predictor = Predictor(
         model=trained.model,
-        intervals=calibrate(holdouts, SeriesSummary.of([trained.sample], horizon, cycle), levels, horizon),
+        intervals=calibrate(holdouts, summary, levels, horizon),
+        unplanned_intervals=calibrate(unplanned, summary, levels, horizon) if unplanned else None,
         ranges=ranges,
         stores=split.stores,
         products=split.products,

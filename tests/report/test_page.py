@@ -159,3 +159,9 @@ def test_unusual_forecasts_draw_without_a_fault(tmp_path):
                 page.fill("#search", "s01")
                 assert page.locator("#chain-chart .line.history").count() == 1
                 assert not re.search(r"\b(nan|NaN|undefined|Infinity)\b", page.inner_html("main"))
+
+
+def test_the_page_says_where_last_year_is_only_the_recent_average(model, metrics):
+    assert "100% of the forecasts had no sales record a year before" in text_of(findings_of(model, metrics))
+    earlier_release = metrics.drop(columns=["fallback_cells", "out_of_stock_cells"])
+    assert "no sales record" not in text_of(findings_of(model, earlier_release))

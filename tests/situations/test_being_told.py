@@ -25,6 +25,15 @@ def test_forecasts_are_demand_where_stock_is_known(model, shares):
     assert told["periods"].sum() == np.sum(shares[:, :, :PAST] < 0.3)
 
 
+def test_demand_is_recovered_where_the_shelf_empties_on_busy_weeks():
+    rng = np.random.default_rng(0)
+    demand = rng.poisson(CHAIN.means * rng.gamma(9, 1 / 9, CHAIN.means.shape))
+    sales = np.minimum(demand, np.ceil(1.1 * CHAIN.means))
+    history = CHAIN.history(sales=sales, shelf=sales / np.maximum(demand, 1) + (demand == 0))
+    told, untold = (CHAIN.ratio(CHAIN.fit(history, in_stock_col=column).predict()) for column in ("shelf", None))
+    assert untold + 0.01 < told < 1.03
+
+
 def test_a_backtest_leaves_out_and_counts_the_cells_out_of_stock():
     result = backtest(CHAIN.times(SHARES).history(shelf=SHARES), in_stock_col="shelf", windows=1, **QUICK)
     short, own = np.sum(SHARES[:, :, PAST - 8 : PAST] < 1), result.metrics.query("scope == 'overall'").iloc[0]
@@ -47,6 +56,12 @@ def test_nothing_is_forecast_after_the_last_day():
     np.testing.assert_allclose(shares, [1, 1, 3 / 7, 0, 0, 0, 0, 0], rtol=0.08)
     assert CHAIN.cube(forecasts, "hi_95 + chance")[:, 0, 3:].max() == 0
     assert "p1" not in set(forecasts["product"])
+
+
+def test_a_backtest_does_not_score_a_product_after_its_last_day():
+    sales, products = CHAIN.times(0, np.s_[:, 7, 100:]).history(), members("product", 8, last={7: CHAIN.dates[99]})
+    scored = backtest(sales, products=products, end_col="last", windows=1, **QUICK).predictions
+    assert len(scored) == 6 * 7 * 8
 
 
 @pytest.mark.parametrize("model", ["auto", "atlas"])
@@ -174,6 +189,7 @@ def test_spark_gives_the_same_and_the_saved_model_keeps_what_it_was_told(spark, 
         pd.testing.assert_frame_equal(in_order(other.predict()), in_order(local.predict()), rtol=1e-3)
     assert len(table(spark, tmp_path, "anomalies")) == len(local.anomalies)
     job(["report", f"--output={tmp_path}", f"--html={tmp_path / 'report.html'}"])
-    assert "Store s1 · Product p1" in (tmp_path / "report.html").read_text().partition('id="anomalies"')[2][:3000]
+    section = (tmp_path / "report.html").read_text().partition('id="anomalies"')[2].partition("</section>")[0]
+    assert "Store s1 · Product p1" in section, local.anomalies.query("not declared")
     job(["export", f"--output={tmp_path}", "--table=anomalies", "--store=s1", f"--to={tmp_path / 'a.csv'}"])
     assert "outlier" in set(pd.read_csv(tmp_path / "a.csv")["kind"])

@@ -30,6 +30,12 @@ def test_one_huge_sale_is_set_aside_and_reported(ago, factor):
     assert (row.actual, row.expected) == pytest.approx((factor * usual, usual), rel=0.2)
 
 
+def test_a_key_may_have_the_name_of_a_column_of_the_anomalies():
+    sales = CHAIN.times(0, np.s_[:, 2, 90:95]).history().rename(columns={"product": "Kind"})
+    anomalies = CHAIN.fit(sales, product_col="Kind").anomalies
+    assert anomalies[["Kind", "anomaly_kind"]].drop_duplicates().to_numpy().tolist() == [["p2", "stock_out"]]
+
+
 def test_lumpy_demand_keeps_its_lumps():
     lumps = np.random.default_rng(0).choice([0, 6, 12, 60], CHAIN.means.shape, p=[0.6, 0.25, 0.1, 0.05])
     model = CHAIN.fit(CHAIN.history(sales=lumps))

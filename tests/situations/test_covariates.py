@@ -159,6 +159,13 @@ def test_a_wide_plan_equals_the_plan_of_its_cells(dealing, scope, where):
     assert CHAIN.ratio(wide, (*where, 2)) == pytest.approx(2, rel=0.1)
 
 
+def test_intervals_without_a_plan_allow_for_the_promotions_that_may_come(dealing):
+    chain, _, _ = promoted(CHAIN)
+    forecasts, sales = dealing.predict(), np.random.default_rng(5).poisson(chain.truth)
+    covered = (chain.cube(forecasts, "lo_95") <= sales) & (sales <= chain.cube(forecasts, "hi_95"))
+    assert covered.mean() == pytest.approx(0.95, abs=0.04)
+
+
 def test_the_narrower_row_of_a_plan_wins(dealing):
     rows = {"store": [None, None, "s1"], "region": [None, "N", None], "deal": [0, 1, 0]}
     lifts = CHAIN.cube(dealing.predict(pd.DataFrame(rows).assign(week=CHAIN.dates[PAST]))) / CHAIN.truth

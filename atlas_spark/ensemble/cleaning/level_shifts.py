@@ -109,7 +109,7 @@ def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid, 
     elsewhere |= known & (np.abs(since) >= width) & ~elsewhere.any(axis=1, keepdims=True)
     # A young shift is compared with the row's other excursions of the same length, which are larger and more.
     lengths = np.minimum(grid.periods - periods, width)[:, None]
-    levels = ratio(*(_sums_ahead(each, lengths) for each in (sales, steps.exposure)), np.nan)
+    levels = ratio(_sums_ahead(sales, lengths), _sums_ahead(steps.exposure, lengths), np.nan)
     excursions = np.where(elsewhere, np.abs(ratio(2 * (levels - steps.before), levels + steps.before, np.nan)), np.nan)
     others = row_quantiles(excursions, 1 - tuning.RARE_STEPS * lengths[:, 0] / width)
     holds = (np.abs(size) > tuning.STEP_MULTIPLES[level] * others) & (np.abs(size) < tuning.LARGEST_STEP)

@@ -13,6 +13,12 @@ from atlas_spark.storage.tables.building import Column, key_output, origin, tabl
 _KINDS = [kind.name.lower() for kind in CellKind]
 
 
+def anomaly_column(keys: Keys, name: str) -> str:
+    """The name of one of the table's own columns, which gives way to a key column of the same name."""
+    taken = (*keys.names("store"), *keys.names("product"), keys.time)
+    return f"anomaly_{name}" if name in map(str.lower, taken) else name
+
+
 @dataclass(frozen=True)
 class AnomalyTable:
     """Turns a block's anomalies into rows of `anomalies`."""
@@ -22,16 +28,22 @@ class AnomalyTable:
 
     def __call__(self, found: Anomalies | None) -> pa.Table:
         keys, axes, found = self.keys, self.axes, found or Anomalies.join(())
-        return table(
+        key_columns = [
             *key_output(keys, axes, "store", found.stores, "The store"),
             *key_output(keys, axes, "product", found.products, "The product"),
             Column(keys.time, self._times(found.first), "The first period of the run"),
+        ]
+        columns = [
             Column("last_period", self._times(found.last), "The last period of the run"),
             Column("periods", (found.last - found.first + 1).astype(np.int32), "How many periods it lasted"),
             Column("kind", texts(_KINDS, found.kinds), f"One of {', '.join(_KINDS[CellKind.STOCK_OUT :])}"),
             Column("actual", found.sold, "What sold over the run"),
             Column("expected", found.expected, "What the periods around it, or before a shift, gave reason to expect"),
             Column("declared", found.declared > 0, "Whether your tables told of it; otherwise the fit found it"),
+        ]
+        return table(
+            *key_columns,
+            *(column._replace(name=anomaly_column(keys, column.name)) for column in columns),
             origin(keys, axes.calendar, axes.calendar.periods, len(found.kinds)),
         )
 
