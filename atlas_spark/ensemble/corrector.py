@@ -86,4 +86,4 @@ def earned_share(corrections: FloatArray, errors: FloatArray, weights: FloatArra
     if not squares:
         return tuning.UNTESTED_SHARE
     best = float(np.sum(weights * corrections.astype(np.float64) * errors)) / squares
-    return float(np.clip(min(tuning.SHARE_RAMP * best, (best + tuning.SHARE_PRIOR) / 2), 0, 1))
+    return float(np.clip(tuning.SHARE_SHRINKAGE * best, 0, 1))

@@ -70,6 +70,7 @@ CONFIRM_WEEKS = {"series": 3, "store": 2, "product": 3, "chain": 4}  # how long 
 UNMATCHED_CONFIRM_WEEKS = 5  # the same where no other year shows the season
 SHIFT_DEVIATIONS, LEAST_SHIFT = 5.0, 1.3  # a shift is this many standard errors, and at least this factor
 SHIFT_AGREEMENT = 0.55  # the share of a shift that must show both with and without the season
+SUDDEN_WEEKS = 3  # that share must also show between so few weeks before and after
 SEASON_SLACK_WEEKS = 4  # by which a season's step may come early or late
 RARE_STEPS = 0.1  # a shift is a multiple of all but this share of the row's other steps
 STEP_MULTIPLES = {"series": 1.8, "store": 1.5, "product": 1.5, "chain": 1.5}  # series are many, and some are unlucky
@@ -124,7 +125,7 @@ SEASON_PRIORS = {
     "own": (0.0, 0.4),
     "own_blurred": (0.0, 0.1),
     "peaks": (0.3, 1.0),
-    "holiday_peaks": (0.9, 1.0),
+    "holiday_peaks": (0.95, 0.9),
 }
 COHERENCE_POWER = 2  # the two priors are mixed by this power of the share of variation that all stores have in common
 LONE_COHERENCE = 0.5  # that share, for a product that only one store sells
@@ -172,8 +173,7 @@ SIZE_POWER = 1.2  # of a cell's weight; at 2 the loss is squared error in sales,
 RATIO_FLOOR = 0.1  # share of a series' scale that is added to forecasts before their ratios are taken
 LARGEST_CORRECTION = 3.0  # in units of a cell's expected error
 UNTESTED_SHARE = 0.5  # the share of the correction to apply without evidence
-SHARE_PRIOR = 0.3  # the earned share is halfway between this and the share that was best on the holdouts
-SHARE_RAMP = 3  # the earned share is at most this multiple of the share that was best on the holdouts
+SHARE_SHRINKAGE = 0.75  # the earned share is this multiple of the share that was best on the holdouts
 NETWORKS, HIDDEN_WIDTHS = 3, (64, 32)  # the networks that are averaged, and the sizes of their hidden layers
 BATCH, EPOCHS, FEWEST_STEPS, LEARNING_RATE, WEIGHT_DECAY = 512, 3, 100, 0.004, 0.7  # of AdamW
 ADAM_MEAN_DECAY, ADAM_SQUARE_DECAY = 0.9, 0.99  # its two betas

@@ -75,7 +75,8 @@ def forecast_block(
     cells, history = ForecastCells(stores, products, rows, covariates), state.summary.take(rows)
     estimate = predictor.model.forecast(state.model_state, cells, request.explain)
 
-    opened = axes.open_shares((stores, products), ahead)
+    scheduled = axes.open_shares((stores, products), ahead)
+    opened = scheduled * np.all(covariates[list(predictor.open_flags)] != 0, axis=0)
     alive = history.idle < (np.inf if request.all_pairs else request.dead_after or np.inf)
     if schedule := axes.schedule:
         alive &= np.minimum(schedule.stores.stops[stores], schedule.products.stops[products]) > ahead.start
@@ -99,7 +100,7 @@ def forecast_block(
         chance[rows >= 0] = np.minimum(history.chance[rows >= 0, None] * predictor.presence[:horizon], 1)
     else:
         chance[rows >= 0] = state.chance[rows[rows >= 0], :horizon]
-    chance *= opened > 0
+    chance *= scheduled > 0
     is_of_kind = {
         "new_store": ~predictor.sold_stores[stores],
         "new_product": ~predictor.sold_products[products],

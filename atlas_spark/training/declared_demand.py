@@ -30,7 +30,7 @@ class Demand:
     @classmethod
     def of(cls, panel: Panel, stores: BoolArray, products: BoolArray) -> "Demand":
         """Measure what partial stock costs. The masks select the ids that this panel's model forecasts."""
-        met = _SHARES
+        met: FloatArray = _SHARES
         if panel.axes.has_stock:
             met = _shares_met(*panel.blocks.total(partial(_stock_sums, TimeGrid(panel.axes.calendar, 1))))
         return cls(panel.axes, met, Inheritance.of(panel, stores, products))

@@ -42,6 +42,7 @@ class Predictor:
     presence: FloatArray  # (horizon,) how a period scales the chance of a row, as a closed Sunday does
     new_pair_chance: FloatArray  # (horizon,) of a row, for a pair that never had one
     unplanned_intervals: ConformalIntervals | None = None  # for cells that have no plan at all
+    open_flags: tuple[int, ...] = ()  # the covariates whose zero means that nothing sells
     planned: PlannedPairs | None = None
     short_history: int = 8  # a series with fewer rows has the history_kind short_history
 

@@ -21,6 +21,7 @@ from atlas_spark.progress import ProgressLog
 from atlas_spark.training.declared_demand import Demand
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
 from atlas_spark.training.intervals import HoldoutSales, calibrate
+from atlas_spark.training.open_flags import open_flags
 from atlas_spark.training.openings import planned_pairs
 from atlas_spark.training.presence import Presence, weekday_presence
 from atlas_spark.training.series_summary import SeriesSummary
@@ -102,6 +103,7 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
         sold_products=stats.product_rows > 0,
         presence=weekday_presence(stats, cycle, horizon),
         new_pair_chance=_new_pair_chance(stats, int(split.stores.sum()) * int(split.products.sum()), horizon),
+        open_flags=open_flags(panel),
         planned=planned_pairs(panel, split.stores, split.products, horizon),
     )
     fitted = FittedSplit(

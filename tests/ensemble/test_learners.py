@@ -55,7 +55,7 @@ def test_the_network_learns_an_interaction_from_the_rows_that_count():
     assert np.std(network.predict(inputs) - truth) < 0.35 * np.std(truth)  # the best line leaves 0.71
 
 
-@pytest.mark.parametrize(("worth", "share"), [(-0.5, 0.0), (0.0, 0.0), (0.5, 0.5), (1.0, 0.75)])
+@pytest.mark.parametrize(("worth", "share"), [(-1, 0), (0, 0), (0.4, 0.3), (1, 0.75), (3, 1)])
 def test_a_corrector_that_does_not_help_is_switched_off(worth, share):
     corrections = np.array([1.0, -2.0, 0.5])
     assert earned_share(corrections, worth * corrections, np.ones(3)) == pytest.approx(share)

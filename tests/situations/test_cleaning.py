@@ -69,6 +69,12 @@ def test_a_level_shift_is_followed(where, weeks, factor):
     assert shifts["week"].tolist() == [chain.dates[PAST - weeks]]
 
 
+def test_a_first_winter_is_no_level_shift():
+    chain = Chain.of(past=40, origin="2024-03-11")
+    chain = chain.times(1 + 0.25 * np.cos(2 * np.pi * (chain.dates.dayofyear.to_numpy() - 10) / 365))
+    assert chain.times(2, np.s_[:, :, 26:28]).fit().anomalies.empty
+
+
 @pytest.mark.parametrize("trickle", [0, 0.01])
 def test_a_store_that_has_been_shut_for_two_months_stays_shut(trickle):
     model = CHAIN.fit(CHAIN.times(trickle, np.s_[4, :, PAST - 9 :]).history())

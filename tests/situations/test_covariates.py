@@ -106,6 +106,14 @@ def test_a_flag_for_open_days_is_not_taken_for_a_leak():
     assert progress.warnings == []
 
 
+def test_nothing_is_forecast_where_a_flag_for_open_days_is_off():
+    is_open = ~CHAIN.flags(0.1)
+    chain, ahead = CHAIN.times(0, ~is_open), is_open[:, :, PAST:]
+    forecasts = chain.fit(chain.history(open=is_open), covariates="open").predict(chain.plan(open=is_open))
+    assert chain.cube(forecasts, "hi_95")[~ahead].max() == 0
+    assert chain.ratio(forecasts, ahead) == pytest.approx(1, abs=0.06)
+
+
 def test_a_price_of_zero_is_unknown():
     sales, progress = CHAIN.history(price=np.where(CHAIN.flags(0.03), 0, 2.5)), ProgressLog()
     assert np.nanmin(as_series(panel_of(sales, covariates="price", progress=progress)).covariates) == 2.5

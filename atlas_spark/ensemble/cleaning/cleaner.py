@@ -48,7 +48,7 @@ class _Screen:
             peers = self.products.others_deviate(each.products, rows), pool.others_deviate(place, rows)
             own = deviations(log_rates(each.sales, lift_exposure(each)), grid)
             own[np.count_nonzero(each.sales, axis=1) < tuning.FEWEST_SALES_TO_JUDGE] = np.nan
-            cells = cells | series_outliers(own, lift_exposure(each), peers, self.sizes.lumpiness(each), grid)
+            cells = cells | series_outliers(own, lift_exposure(each), peers, self.sizes.largest_lumps(each), grid)
             marked = Cleaned.of(tile, found.kinds).setting_aside(cells, CellKind.OUTLIER)
             ramping = ramp_ups(each.sales * ~cells, lift_exposure(each) * ~cells, grid)
             cleaned.append((marked.setting_aside(ramping, CellKind.RAMP_UP), found))

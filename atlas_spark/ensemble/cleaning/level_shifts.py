@@ -99,7 +99,7 @@ def _recurs(sizes: FloatArray, periods: IntArray, grid: TimeGrid) -> BoolArray:
 
 
 def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid, level: str) -> BoolArray:
-    """Whether the step of each row at its period is rare for the row, and the sales on each side keep to their side."""
+    """Whether the step of each row at its period is rare and sudden, and the sales on each side keep to their side."""
     width, since = grid.span(tuning.SHIFT_WEEKS), np.arange(grid.periods) - periods[:, None]
     before, after, size = (
         np.take_along_axis(each, periods[:, None], 1) for each in (steps.before, steps.after, steps.sizes)
@@ -113,6 +113,13 @@ def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid, 
     excursions = np.where(elsewhere, np.abs(ratio(2 * (levels - steps.before), levels + steps.before, np.nan)), np.nan)
     others = row_quantiles(excursions, 1 - tuning.RARE_STEPS * lengths[:, 0] / width)
     holds = (np.abs(size) > tuning.STEP_MULTIPLES[level] * others) & (np.abs(size) < tuning.LARGEST_STEP)
+    # A season comes on gradually, and a shift shows at once.
+    brief = grid.span(tuning.SUDDEN_WEEKS)
+    sides = ((since >= -brief) & (since < 0), (since >= 0) & (since < brief))
+    old, new = (
+        ratio(np.sum(sales * each, axis=1), np.sum(steps.exposure * each, axis=1), np.nan)[:, None] for each in sides
+    )
+    holds &= ~(ratio(2 * (new - old), new + old, np.nan) * size < tuning.SHIFT_AGREEMENT * size**2)
     is_new = (sales > np.sqrt(before * after) * steps.exposure) == (size > 0)
     # Without another year to compare, the end of a season must not pass for a shift, so all earlier periods count.
     reach = np.where(grid.is_matched[periods, None], width, grid.year)

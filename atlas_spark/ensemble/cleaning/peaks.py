@@ -45,10 +45,10 @@ def deviations(logs: FloatArray, grid: TimeGrid) -> FloatArray:
 
 
 def series_outliers(
-    own: FloatArray, exposure: FloatArray, peers: Sequence[FloatArray], lumpiness: FloatArray, grid: TimeGrid
+    own: FloatArray, exposure: FloatArray, peers: Sequence[FloatArray], lumps: FloatArray, grid: TimeGrid
 ) -> BoolArray:
     """The cells of single series that are far too high. `peers` holds the deviations of their products and stores."""
-    least = np.maximum(np.log(tuning.LEAST_OUTLIER), tuning.LUMP_DEVIATIONS * lumpiness)
+    least = np.maximum(np.log(tuning.LEAST_OUTLIER), lumps)
     rule = _Rule(least, tuning.CONFIRM_WEEKS["series"], unmatched=grid.span(1))
     return _peaks(own, exposure, peers, grid, rule)
 

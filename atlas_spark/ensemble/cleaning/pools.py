@@ -81,26 +81,37 @@ class Pool:
 class SaleSizes:
     """How large each product's sales are, and how lumpy. Its other series are each series' own kind."""
 
-    WIDTH: ClassVar[int] = 5
+    WIDTH: ClassVar[int] = 7
     sums: FloatArray  # (products, WIDTH) of `moments`
 
     @staticmethod
     def moments(series: Series) -> FloatArray:
-        """For each series: the count of its sales, and the sums of their logarithms and of the squares of those; then
-        the count of the moves from one sale to the next, and the sum of their squares.
+        """For each series, (series, WIDTH) sums over the logarithms of its sales.
+
+        They are the count, sum and squares of those; the count and squares of the moves from one to the next; and
+        whether it has enough sales to show its largest, with that one's distance above the mean.
         """
-        logs = log_rates(series.sales, lift_exposure(series))
-        rows, periods = np.nonzero(~np.isnan(logs))
-        logs, follows = logs[rows, periods], np.diff(rows, prepend=-1) == 0
+        cells = log_rates(series.sales, lift_exposure(series))
+        rows, periods = np.nonzero(~np.isnan(cells))
+        logs, follows = cells[rows, periods], np.diff(rows, prepend=-1) == 0
         moves = np.diff(logs, prepend=0) * follows
+        sums = [np.bincount(rows, each, len(series)) for each in (None, logs, logs**2, follows, moves**2)]
+        enough = sums[0] >= tuning.FEWEST_SALES_TO_JUDGE
         return np.column_stack(
-            [np.bincount(rows, each, len(series)) for each in (None, logs, logs**2, follows, moves**2)]
+            [*sums, enough, np.where(enough, np.fmax.reduce(cells, axis=1) - ratio(sums[1], sums[0]), 0)]
         )
 
-    def lumpiness(self, series: Series) -> FloatArray:
-        """The standard deviation of a sale's logarithm in the other series of each one's product, as (series, 1)."""
-        moves, squares = (self.sums[series.products] - self.moments(series))[:, 3:].T
-        return np.sqrt(ratio(squares.clip(0), 2 * moves * (moves >= tuning.FEWEST_SALES_TO_JUDGE)))[:, None]
+    def largest_lumps(self, series: Series) -> FloatArray:
+        """The largest deviation, (series, 1), that the other series of each one's product show to be ordinary.
+
+        It is the lesser of two bounds. That from their spread is too wide for small counts, and that from their own
+        largest sales is too wide for a product with a Christmas.
+        """
+        moves, squares, tested, peaks = (self.sums[series.products] - self.moments(series))[:, 3:].T
+        spread = np.sqrt(ratio(squares.clip(0), 2 * moves * (moves >= tuning.FEWEST_SALES_TO_JUDGE)))
+        by_peaks = ratio(peaks, tested.round(), np.inf) + np.log(tuning.LEAST_OUTLIER)
+        lumps: FloatArray = np.minimum(tuning.LUMP_DEVIATIONS * spread, by_peaks)[:, None]
+        return lumps
 
     def outliers(self, tiles: Sequence[Series], places: Sequence[IntArray], stores: int) -> Iterator[BoolArray]:
         """For each tile, the sales of short series that are far beyond their product's, allowing for their store."""
