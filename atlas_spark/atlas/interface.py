@@ -124,6 +124,7 @@ class TrainingContext:
     earlier_factors: dict[str, Factors] = field(default_factory=dict)  # by name, moved to this panel's axes
     earlier_hyperparameters: Objective | None = None  # of a recent run with the same settings
     hyperparameters_age: int = 0  # periods since a search chose those
+    open_flags: tuple[int, ...] = ()  # covariates that are applied as closures, and whose off cells are left out
     wants_rivals: bool = True
     wants_effects: bool = True
     wants_holdouts: bool = True  # for intervals

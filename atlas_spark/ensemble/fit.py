@@ -41,7 +41,8 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
             components = fit_components(lifted, config, factorizer.final)
             cold_start = fit_cold_start(lifted, components, config)
         unweighted = Ensemble.unweighted(components, local)
-    unused = [each.name for column, each in enumerate(panel.axes.covariates) if column not in config.promotions.columns]
+    used = {*config.promotions.columns, *training.open_flags}
+    unused = [each.name for column, each in enumerate(panel.axes.covariates) if column not in used]
     if unused and config.uses("promotions"):
         progress.warn(
             f"No series has had two values of {listed(unused)}, so no effect can be learnt, and a plan for it changes "

@@ -69,7 +69,7 @@ def _effects(
 ) -> tuple[Effects, ...]:
     design, names = model.promotions, [covariate.name for covariate in panel.axes.covariates]
     common, zero = np.array([COMMON]), np.zeros(1)
-    unused = (name for column, name in enumerate(names) if column not in design.columns)
+    unused = (name for column, name in enumerate(names) if column not in design.columns and not ranges.varies[column])
     found = [Effects(name, "coefficient", common, zero, zero, zero + 1) for name in unused]
     if errors is None:
         return tuple(found)

@@ -76,7 +76,7 @@ def forecast_block(
     estimate = predictor.model.forecast(state.model_state, cells, request.explain)
 
     scheduled = axes.open_shares((stores, products), ahead)
-    opened = scheduled * np.all(covariates[list(predictor.open_flags)] != 0, axis=0)
+    opened = scheduled * _open_by_flags(covariates[list(predictor.open_flags)], state.expected_flags, rows)
     alive = history.idle < (np.inf if request.all_pairs else request.dead_after or np.inf)
     if schedule := axes.schedule:
         alive &= np.minimum(schedule.stores.stops[stores], schedule.products.stops[products]) > ahead.start
@@ -89,10 +89,8 @@ def forecast_block(
     ends, deviation = predictor.intervals.bounds(history, mean)
     plannable = predictor.ranges.varies & np.array([not each.is_event for each in axes.covariates], bool)
     if predictor.unplanned_intervals and plannable.any():
-        unplanned, wider = (
-            np.isnan(covariates[plannable]).all(axis=0),
-            predictor.unplanned_intervals.bounds(history, mean),
-        )
+        unplanned = np.isnan(covariates[plannable]).all(axis=0)
+        wider = predictor.unplanned_intervals.bounds(history, mean)
         ends, deviation = np.where(unplanned, wider[0], ends), np.where(unplanned, wider[1], deviation)
     mean, ends, deviation = ((each * opened).astype(np.float32) for each in (mean, ends, deviation))
     chance = np.where(planned_chance > 0, planned_chance, predictor.new_pair_chance[:horizon]).astype(np.float32)
@@ -110,6 +108,15 @@ def forecast_block(
     kinds = np.select(list(is_of_kind.values()), list(map(KINDS.index, is_of_kind))).astype(np.int8)
     of_cells = mean[alive], chance[alive], deviation[alive], np.maximum(ends, least)[:, :, alive], parts, plan_use
     return Forecast(state.split, stores[alive], products[alive], kinds[alive], history.recent[alive], *of_cells)
+
+
+def _open_by_flags(planned: FloatArray, expected: FloatArray | None, rows: IntArray) -> FloatArray:
+    """The share of each cell that the planned (flags, pairs, horizon) have open, or else the series' expected ones."""
+    unplanned = np.ones_like(planned)
+    if expected is not None:
+        unplanned[:, rows >= 0] = expected[:, rows[rows >= 0], : planned.shape[2]]
+    shares: FloatArray = np.where(np.isnan(planned), unplanned, planned).clip(0, 1).prod(axis=0)
+    return shares
 
 
 def _pairs(

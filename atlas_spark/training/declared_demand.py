@@ -15,6 +15,7 @@ from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.errors import InputError
 from atlas_spark.panel import DECLARED, IN_STOCK, Anomalies, Axes, Block, CellKind, Panel, Series
 from atlas_spark.training.inheritance import Inheritance
+from atlas_spark.training.open_flags import open_flags
 
 _LEAST_SHARE = 0.3  # of its demand that a cell must have been able to sell
 _SHARES = np.linspace(0, 1, 11)  # in stock, at which the share of demand that is met is measured
@@ -26,6 +27,7 @@ class Demand:
     axes: Axes
     met: FloatArray  # the share of demand that is sold at each of _SHARES
     inheritance: Inheritance | None
+    open_flags: tuple[int, ...]  # the covariates whose zero means closed
 
     @classmethod
     def of(cls, panel: Panel, stores: BoolArray, products: BoolArray) -> "Demand":
@@ -33,11 +35,11 @@ class Demand:
         met: FloatArray = _SHARES
         if panel.axes.has_stock:
             met = _shares_met(*panel.blocks.total(partial(_stock_sums, TimeGrid(panel.axes.calendar, 1))))
-        return cls(panel.axes, met, Inheritance.of(panel, stores, products))
+        return cls(panel.axes, met, Inheritance.of(panel, stores, products), open_flags(panel))
 
     @property
     def changes_sales(self) -> bool:
-        return self.axes.has_stock or self.axes.schedule is not None
+        return self.axes.has_stock or self.axes.schedule is not None or bool(self.open_flags)
 
     def __call__(self, block: Block) -> Block:
         """The block's demand. It keeps every series and row, and `Series.usable` tells which to learn from."""
@@ -79,6 +81,7 @@ class Demand:
     def _scaled(self, series: Series) -> Series:
         axes, pairs, periods = self.axes, (series.stores, series.products), range(series.periods)
         opened, in_stock = axes.open_shares(pairs, periods), _in_stock(series)
+        opened = opened * np.all(series.covariates[list(self.open_flags)] != 0, axis=0)
         share = opened * np.interp(in_stock, _SHARES, self.met).astype(np.float32)
         is_one_off = axes.schedule is not None and axes.shares(axes.schedule.one_offs, pairs, periods) > 0
         is_of_kind: dict[CellKind, BoolArray] = {

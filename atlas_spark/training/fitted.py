@@ -120,3 +120,4 @@ class BlockState:
     chance: FloatArray | None = None  # (series, horizon) of a row; without it, the summary's holds in every period
     anomalies: Anomalies | None = None
     plan: PlannedRows | None = None  # the rows of the sales that come after the last sale
+    expected_flags: FloatArray | None = None  # (open flags, series, horizon) for cells without a plan

@@ -21,7 +21,7 @@ from atlas_spark.progress import ProgressLog
 from atlas_spark.training.declared_demand import Demand
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
 from atlas_spark.training.intervals import HoldoutSales, calibrate
-from atlas_spark.training.open_flags import open_flags
+from atlas_spark.training.open_flags import expected_flags
 from atlas_spark.training.openings import planned_pairs
 from atlas_spark.training.presence import Presence, weekday_presence
 from atlas_spark.training.series_summary import SeriesSummary
@@ -78,11 +78,11 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
     panel, settings = split.panel, training.settings
     stats, horizon, cycle = panel.stats, settings.horizon, panel.axes.calendar.season
     demand = Demand.of(panel, split.stores, split.products)
+    training.open_flags = demand.open_flags
     usable = demand.to_train_on(panel)
     if (rank := settings.rank or 0) > highest_rank(usable):
         training.progress.warn(f"The data supports a rank of {highest_rank(usable)} at most, so that replaces {rank}.")
     trained = (train_paper_model if settings.model == "atlas" else train_ensemble)(usable, training)
-    ranges = measure_ranges(usable)
     if usable is not panel:
         usable.release()
     holdouts = [_with_sales(holdout, trained.sample, cycle) for holdout in trained.holdouts]
@@ -92,18 +92,19 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
         if each.unplanned is not None
     ]
     summary = SeriesSummary.of([trained.sample], horizon, cycle)
+    closing = [panel.axes.covariates[column].name for column in demand.open_flags]
     predictor = Predictor(
         model=trained.model,
         intervals=calibrate(holdouts, summary, levels, horizon),
         unplanned_intervals=calibrate(unplanned, summary, levels, horizon) if unplanned else None,
-        ranges=ranges,
+        ranges=measure_ranges(panel),
         stores=split.stores,
         products=split.products,
         sold_stores=stats.store_rows > 0,
         sold_products=stats.product_rows > 0,
         presence=weekday_presence(stats, cycle, horizon),
         new_pair_chance=_new_pair_chance(stats, int(split.stores.sum()) * int(split.products.sum()), horizon),
-        open_flags=open_flags(panel),
+        open_flags=demand.open_flags,
         planned=planned_pairs(panel, split.stores, split.products, horizon),
     )
     fitted = FittedSplit(
@@ -115,7 +116,7 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
         hyperparameters=trained.hyperparameters,
         hyperparameters_age=training.hyperparameters_age,
         candidates=trained.candidates,
-        effects=trained.effects,
+        effects=tuple(each for each in trained.effects if each.covariate not in closing),
         rivals=training.rivals,
     )
     presence = Presence.of(panel, demand, TimeGrid(panel.axes.calendar, horizon, settings.country))
@@ -134,7 +135,9 @@ def _block_state(
     block = demand(sales)
     summary, (state, found) = SeriesSummary.of(block, horizon, demand.axes.calendar.season), state_of(block)
     chance = presence.ahead(block) if presence else np.ones((len(summary.rows), horizon), np.float32)
-    return BlockState(block.number, split, summary, state, chance, Anomalies.join([demand.set_aside(block), found]))
+    anomalies = Anomalies.join([demand.set_aside(block), found])
+    flags = expected_flags(demand.open_flags, demand.axes.calendar, horizon, block)
+    return BlockState(block.number, split, summary, state, chance, anomalies, expected_flags=flags)
 
 
 def _with_sales(holdout: HoldoutForecast, sample: Series, cycle: int) -> HoldoutSales:

@@ -106,12 +106,17 @@ def test_a_flag_for_open_days_is_not_taken_for_a_leak():
     assert progress.warnings == []
 
 
-def test_nothing_is_forecast_where_a_flag_for_open_days_is_off():
+@pytest.mark.parametrize("model", ["auto", "atlas"])
+def test_a_flag_for_open_days_closes_and_reopens_a_store(model):
     is_open = ~CHAIN.flags(0.1)
+    is_open[2, :, PAST - 25 : PAST] = False
     chain, ahead = CHAIN.times(0, ~is_open), is_open[:, :, PAST:]
-    forecasts = chain.fit(chain.history(open=is_open), covariates="open").predict(chain.plan(open=is_open))
+    fitted = chain.fit(chain.history(open=is_open), covariates="open", model=model)
+    forecasts = fitted.predict(chain.plan(open=is_open))
     assert chain.cube(forecasts, "hi_95")[~ahead].max() == 0
-    assert chain.ratio(forecasts, ahead) == pytest.approx(1, abs=0.06)
+    assert (chain.ratio(forecasts, ahead), chain.ratio(forecasts, 2)) == pytest.approx((1, 1), abs=0.1)
+    assert chain.ratio(fitted.predict(), np.s_[3:]) == pytest.approx(1, abs=0.1)
+    assert fitted.effects.empty
 
 
 def test_a_price_of_zero_is_unknown():
