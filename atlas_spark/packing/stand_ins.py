@@ -64,7 +64,7 @@ class StandIns:
         totals, counts = lfilter([0, 1], [1, -decay], np.stack([np.nan_to_num(values), ~np.isnan(values)]))
         usual = ratio(totals, counts, np.nan)
         departures = np.nan_to_num(values - usual)
-        sums = np.stack([~np.isnan(values - usual), departures, departures**2], dtype=np.float32)
+        sums = np.array([~np.isnan(values - usual), departures, departures**2], dtype=np.float32)
         return usual, sums.transpose(2, 0, 1, 3)
 
     def _sums(self, side: str, block: Block) -> _Departures:

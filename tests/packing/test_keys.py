@@ -5,7 +5,6 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
-import polars
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -167,8 +166,11 @@ class Stream:
         self.__arrow_c_stream__ = frame.__arrow_c_stream__
 
 
-@pytest.mark.parametrize("form", [lambda frame: frame, polars.DataFrame.lazy, Stream], ids=["eager", "lazy", "stream"])
+@pytest.mark.parametrize(
+    "form", [lambda frame: frame, lambda frame: frame.lazy(), Stream], ids=["eager", "lazy", "stream"]
+)
 def test_polars_frames_and_arrow_streams_give_the_forecasts_of_pandas(form):
+    polars = pytest.importorskip("polars")
     sales = priced_sales(stores=3).astype({"product": "category"})
     plan = next_week(sales)
     result = fit(form(polars.from_pandas(sales)), covariates="price").predict(form(polars.from_pandas(plan)))

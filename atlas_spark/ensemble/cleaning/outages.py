@@ -85,7 +85,8 @@ class Activity:
         zero_chance = stops / (stops + repeats)
         # Few sales say little, and errors in a small chance would add up to a false surprise.
         cautious = np.minimum(zero_chance + np.sqrt(zero_chance * (1 - zero_chance) / (stops + repeats + 1)), 1)
-        return np.hstack([self.sold, self.live * (1 - zero_chance), self.live * -np.log(cautious)], dtype=np.float32)
+        parts = self.sold, self.live * (1 - zero_chance), self.live * -np.log(cautious)
+        return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def pool_rows(series: Series, exposure: FloatArray | None = None) -> FloatArray:
     exposure = lift_exposure(series) if exposure is None else exposure
     total, sold = sales.sum(axis=1, keepdims=True), np.count_nonzero(sales, axis=1, keepdims=True)
     expected = exposure * ratio(sold, exposure.sum(axis=1, keepdims=True))
-    return np.hstack([sales * ratio(sold, total), expected, sold > 0], dtype=np.float32)
+    return np.concatenate([sales * ratio(sold, total), expected, sold > 0], axis=1, dtype=np.float32)
 
 
 @dataclass(frozen=True)
