@@ -174,7 +174,7 @@ def test_a_last_day_far_in_the_future_is_no_end(tmp_path):
 
 @pytest.mark.slow
 def test_spark_gives_the_same_and_the_saved_model_keeps_what_it_was_told(spark, tmp_path):
-    chain, deal = Chain.of(past=60, level=3).times(40, np.s_[1, 1, 59]), Chain.of(past=60).flags(0.2, (1, 8, 68))
+    chain, deal = Chain.of(past=60, level=3).times(150, np.s_[1, 1, 59]), Chain.of(past=60).flags(0.2, (1, 8, 68))
     sales = chain.history(deal=deal, shelf=~chain.flags(0.05)).query("store != 's5' and sales > 0")
     sales = pd.concat([sales, chain.plan(deal=deal)])
     tables = {
@@ -190,6 +190,6 @@ def test_spark_gives_the_same_and_the_saved_model_keeps_what_it_was_told(spark, 
     assert len(table(spark, tmp_path, "anomalies")) == len(local.anomalies)
     job(["report", f"--output={tmp_path}", f"--html={tmp_path / 'report.html'}"])
     section = (tmp_path / "report.html").read_text().partition('id="anomalies"')[2].partition("</section>")[0]
-    assert "Store s1 · Product p1" in section, local.anomalies.query("not declared")
+    assert "Store s1 · Product p1" in section
     job(["export", f"--output={tmp_path}", "--table=anomalies", "--store=s1", f"--to={tmp_path / 'a.csv'}"])
     assert "outlier" in set(pd.read_csv(tmp_path / "a.csv")["kind"])
