@@ -45,7 +45,7 @@ def accepted(annotation: object) -> str:
     if origin is Literal:
         return f"Literal[{', '.join(map(repr, parts))}]".replace("'", '"')
     if origin is tuple:
-        return f"Sequence[{accepted(parts[0])}] | str" + " | int" * (accepted(parts[0]) == "int")
+        return f"Sequence[{(item := accepted(parts[0]))}] | str" + f" | {item}" * (item in ("int", "float"))
     if origin is dict:
         return "Mapping[str, object] | Sequence[str]"
     return {datetime.date: "datetime.date | str", type(None): "None"}.get(annotation) or annotation.__name__

@@ -44,6 +44,8 @@ class ForecastCells:
 class Estimate:
     mean: FloatArray  # (pairs, horizon) given that the cell has a row; it may be negative
     parts: FloatArray | None = None  # (PARTS, pairs, horizon), which add up to the mean
+    # Whatever else the model knows of a cell's uncertainty, as (pairs, horizon) or (pairs, 1). NaN is unknown.
+    risks: dict[str, FloatArray] = field(default_factory=dict)
 
 
 class Model(Protocol):
@@ -58,16 +60,14 @@ class HoldoutForecast:
     """A forecast of the driver's sample from an earlier origin, made without the periods after it."""
 
     origin: int  # periods of history
-    forecast: FloatArray  # (series with a row before the origin, up to horizon)
-    unplanned: FloatArray | None = None  # the same without a plan, if there are covariates
+    forecast: Estimate  # of the series with a row before the origin, for up to a horizon
+    unplanned: Estimate | None = None  # the same without a plan, if there are covariates
 
     @classmethod
-    def of(cls, origin: int, model: Model, state: Any, cells: ForecastCells) -> "HoldoutForecast":
-        plans = [
-            cells,
-            *[replace(cells, covariates=cells.covariates * np.float32(np.nan))] * bool(len(cells.covariates)),
-        ]
-        return cls(origin, *(model.forecast(state, each, explain=False).mean.astype(np.float32) for each in plans))
+    def of(cls, origin: int, model: Model, state: Any, cells: ForecastCells, unplanned: bool) -> "HoldoutForecast":
+        no_plan = replace(cells, covariates=cells.covariates * np.float32(np.nan))
+        plans = [cells, no_plan] if unplanned and len(cells.covariates) else [cells]
+        return cls(origin, *(model.forecast(state, each, explain=False) for each in plans))
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class TrainedModel:
     model: Model
     state_of: Callable[[Block], tuple[Any, Anomalies]]  # a block's state, a stored class or None; what was set aside
     sample: Series
-    holdouts: tuple[HoldoutForecast, ...]  # intervals are calibrated on their errors
+    holdouts: tuple[HoldoutForecast, ...]  # distributions are calibrated on their errors
     hyperparameters: Objective  # a warm start gets them back
     candidates: tuple[Candidate, ...] = ()
     effects: tuple[Effects, ...] = ()
@@ -127,7 +127,7 @@ class TrainingContext:
     open_flags: tuple[int, ...] = ()  # covariates that are applied as closures, and whose off cells are left out
     wants_rivals: bool = True
     wants_effects: bool = True
-    wants_holdouts: bool = True  # for intervals
+    wants_holdouts: bool = True  # for distributions
     fits: list[NamedFit] = field(default_factory=list)
     rivals: Rivals | None = None
 

@@ -19,7 +19,7 @@ from atlas_spark.panel import Anomalies, Block, Calendar, Panel, Series, as_seri
 from atlas_spark.settings.declaration import ModelSettings
 
 _COUPLINGS = (0.01, 0.1, 1.0)
-_HOLDOUTS = 3  # the latest serves the search, and all of them calibrate the intervals
+_HOLDOUTS = 4  # the latest serves the search, and the others calibrate the distributions
 _FEWEST_PERIODS = 2  # before a holdout's origin
 
 _Factorize = Callable[[str, Panel, Objective, Factors | None, Coupling | None], Factors]
@@ -32,15 +32,15 @@ class HoldoutWindow:
     history: Panel
     ahead: Series
 
-    def forecast(self, model: PaperModel) -> HoldoutForecast:
+    def forecast(self, model: PaperModel, unplanned: bool = True) -> HoldoutForecast:
         (block,) = self.history.blocks.collect()
         calendar = self.history.axes.calendar
         return HoldoutForecast.of(
-            calendar.periods, model, model.state_of(calendar, block), ForecastCells.of(self.ahead)
+            calendar.periods, model, model.state_of(calendar, block), ForecastCells.of(self.ahead), unplanned
         )
 
     def rmse(self, model: PaperModel) -> float:
-        forecast = self.forecast(model).forecast
+        forecast = self.forecast(model, unplanned=False).forecast.mean
         errors = (np.maximum(forecast, 0) - self.ahead.sales)[self.ahead.seen & ~np.isnan(forecast)]
         return float(np.sqrt(np.mean(errors.astype(np.float64) ** 2))) if errors.size else 0.0
 
@@ -61,12 +61,9 @@ def train_paper_model(panel: Panel, training: TrainingContext) -> TrainedModel:
         series = as_series(local)
         held_out = _holdout_windows(local, series, settings.horizon, _HOLDOUTS if training.wants_holdouts else 1)
         objective, start, candidates = _search(panel, held_out[0] if held_out else None, training)
-        # Only the latest window may start from the tuned factors, which have seen the others' futures.
-        holdouts = tuple(
-            window.forecast(_refit(window, objective, None if number else start, training))
-            for number, window in enumerate(held_out)
-            if training.wants_holdouts
-        )
+        # The window that chose the objective would flatter it, and its factors have seen the others' futures.
+        tested = held_out[1:] if len(held_out) > 1 else held_out * training.wants_holdouts
+        holdouts = tuple(window.forecast(_refit(window, objective, training)) for window in tested)
     with _residualized(panel) as prepared:
         model = _fit(prepared, objective, start, settings, training.factorize)
     progress.warn(*model.forecaster.notes)
@@ -116,9 +113,9 @@ def _search(
     return best.objective, factors, candidates
 
 
-def _refit(window: HoldoutWindow, objective: Objective, start: Factors | None, training: TrainingContext) -> PaperModel:
+def _refit(window: HoldoutWindow, objective: Objective, training: TrainingContext) -> PaperModel:
     with _residualized(window.history) as prepared:
-        return _fit(prepared, objective, start, training.settings, _quietly(training))
+        return _fit(prepared, objective, None, training.settings, _quietly(training))
 
 
 def _fit(

@@ -29,7 +29,18 @@ COMMANDS = {
     "backtest": Command("Score forecasts from earlier origins, beside simple methods."),
     "predict": Command(
         "Forecast from the saved model without fitting, apart from the official forecast.",
-        ("output", "future", "scenario", "horizon", "pairs", "dead_after", "allow_negative", "explain"),
+        (
+            "output",
+            "future",
+            "scenario",
+            "horizon",
+            "quantiles",
+            "cumulative",
+            "pairs",
+            "dead_after",
+            "allow_negative",
+            "explain",
+        ),
     ),
     "check": Command("Say what was understood of the input, and fit nothing."),
     "report": Command(

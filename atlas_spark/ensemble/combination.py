@@ -2,13 +2,16 @@
 
 Each horizon has weights of its own, found by non-negative least squares. They are shrunk towards the members' prior
 weights, and towards adding up to one. The weighted sum of the members is called the blend.
+
+The trees and the corrector are too costly to fit at every origin. They get their shares in a second step, from the
+holdouts alone.
 """
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.ensemble import tuning
@@ -87,3 +90,17 @@ def _solve(sums: FloatArray, cells: float, periods: float, prior: FloatArray) ->
     root = np.linalg.cholesky(gram + ridge * np.eye(len(prior)) + to_one)
     weights: FloatArray = nnls(root.T, np.linalg.solve(root, moments + ridge * prior + to_one), maxiter=1000)[0]
     return weights
+
+
+def fit_shares(changes: FloatArray, errors: FloatArray, weights: FloatArray, weeks: float) -> tuple[float, float]:
+    """The shares, from 0 to 1, of two (2, cells) changes to the blend that best explain its errors in so many weeks.
+
+    The cells of one week err together, so the shrinkage towards the untested shares lessens only with more weeks.
+    """
+    weighted, prior = changes.astype(np.float64) * weights, np.array(tuning.UNTESTED_SHARES)
+    gram, noise = weighted @ changes.T, float(weights @ errors**2) / max(np.count_nonzero(weights), 1)
+    ridge = np.diag(gram) * tuning.SHARE_PRIOR_WEEKS / weeks + noise / tuning.SHARE_DEVIATION**2 + 1e-20
+    root = np.linalg.cholesky(gram + np.diag(ridge))
+    target = np.linalg.solve(root, weighted @ errors + ridge * prior)
+    first, second = lsq_linear(root.T, target, (0, 1), method="bvls").x
+    return float(first), float(second)

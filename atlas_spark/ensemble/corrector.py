@@ -54,7 +54,7 @@ class Corrector:
     inputs: tuple[str, ...]  # the names of the networks' inputs, in order
     networks: tuple[Network, ...]  # alike but for their seeds, and averaged
     known_range: FloatArray  # (2, inputs) the lowest and the highest that they learnt from
-    share: float = tuning.UNTESTED_SHARE  # of the correction that a forecast takes
+    share: float = 1.0  # of the correction that a forecast takes
     ratio_floor: float = tuning.RATIO_FLOOR
     largest: float = tuning.LARGEST_CORRECTION
 
@@ -78,12 +78,3 @@ def fit_corrector(
     targets, weights = (sales - blend) / sizes, weights * sizes**tuning.SIZE_POWER
     networks = tuple(fit_network(inputs, targets, weights, seed) for seed in seeds)
     return Corrector(tuple(named), networks, np.stack([inputs.min(axis=0), inputs.max(axis=0)]))
-
-
-def earned_share(corrections: FloatArray, errors: FloatArray, weights: FloatArray) -> float:
-    """The share of the correction to apply, given how it matched the blend's errors in periods that it never saw."""
-    squares = float(np.sum(weights * corrections.astype(np.float64) ** 2))
-    if not squares:
-        return tuning.UNTESTED_SHARE
-    best = float(np.sum(weights * corrections.astype(np.float64) * errors)) / squares
-    return float(np.clip(tuning.SHARE_SHRINKAGE * best, 0, 1))

@@ -7,6 +7,7 @@ members' weights and the corrector from the folds. Backtests for users are in `e
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
 from functools import reduce
 
 import numpy as np
@@ -17,10 +18,19 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.combination import CrossProducts
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig, Factorize, fit_components, lifted_panel
 from atlas_spark.ensemble.corrector import CellFeatures
+from atlas_spark.ensemble.members.trees import BoostedTrees
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.series_state import SeriesState, series_state
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Panel, Series
+
+
+class Role(Enum):
+    """What a fold is for. Every one teaches the weights and the corrector."""
+
+    PLAIN = 0
+    HOLDOUT = 1  # it also tests the whole model, with the trees and the corrector of the last refit
+    REFIT = 2  # a holdout at which those two are fitted anew
 
 
 @dataclass(frozen=True)
@@ -28,11 +38,13 @@ class Fold:
     """How the members did from one origin: in sums over all cells, and in full for the cells that were drawn."""
 
     origin: int  # as the number of periods up to it
+    role: Role
     cross_products: CrossProducts
     cells: CellFeatures  # those drawn for the corrector
     steps: IntArray  # (cells,) horizons, from zero
     sales: FloatArray  # (cells,)
     sampling_weights: FloatArray  # (cells,) one over the chance of being drawn
+    trees: FloatArray | None  # (cells,) their forecasts, in a holdout
     holdout: tuple[Ensemble, SeriesState, ForecastCells] | None  # to forecast again once there are weights
 
     def relevance(self, origin: int, pace: float) -> FloatArray:
@@ -45,35 +57,45 @@ class Fold:
         return np.where(ages >= 0, recency * self.origin / origin, 0)
 
 
-def fold_origins(grid: TimeGrid, sample: Series) -> dict[int, bool]:
-    """Each fold's periods of history, the earliest first, and whether it is one of the back-to-back holdouts."""
+def fold_origins(grid: TimeGrid, sample: Series) -> dict[int, Role]:
+    """Each fold's periods of history, the earliest first, and its role. The holdouts cover the last periods."""
     periods = sample.periods
-    length = max(1, min(grid.horizon, int(periods * tuning.LONGEST_HOLDOUT)))
+    length = max(grid.horizon, tuning.SHORTEST_HOLDOUT[grid.calendar.freq])
+    length = max(1, min(length, int(periods * tuning.LONGEST_HOLDOUT)))
     count = int(np.clip(tuning.FOLD_CELLS // (len(sample) * grid.periods), tuning.FEWEST_FOLDS, tuning.MOST_FOLDS))
-    span = max(tuning.FOLD_SPAN[grid.calendar.freq], (tuning.HOLDOUTS + 2) * length)
+    span = max(tuning.FOLD_SPAN[grid.calendar.freq], (tuning.REFITS + 2) * length)
     span = min(span, periods - int(periods * tuning.FIRST_ORIGIN))
     step = -(-span // count)
     step += grid.calendar.season == 7 and step % 7 == 0  # so that daily origins visit every weekday
     earliest = max(tuning.FEWEST_PERIODS, int(sample.seen.any(axis=0).argmax()) + 1)
-    holdouts = range(periods - length, earliest - 1, -length)[: tuning.HOLDOUTS]
-    origins = {*holdouts, *range(periods - step, max(earliest, periods - span) - 1, -step)}
-    return {origin: origin in holdouts for origin in sorted(origins)}
+    refits = range(periods - length, earliest - 1, -length)[: tuning.REFITS]
+    roles = dict.fromkeys(range(periods - step, max(earliest, periods - span) - 1, -step), Role.PLAIN)
+    for refit in refits:
+        between = [origin for origin in roles if refit < origin < refit + length]
+        # A short horizon would leave too few periods tested, so more of the folds are then holdouts.
+        for origin in between[len(between) // 2 :][:1] if grid.horizon * 2 >= length else between:
+            roles[origin] = Role.HOLDOUT
+        roles[refit] = Role.REFIT
+    return dict(sorted(roles.items()))
 
 
 def cross_validate(
-    sample: Panel, series: Series, config: EnsembleConfig, origins: dict[int, bool], factorize: Factorize
+    sample: Panel, series: Series, config: EnsembleConfig, origins: dict[int, Role], factorize: Factorize
 ) -> Iterator[Fold]:
     """Run the folds, the earliest first, so that one which starts from the last one's factors never sees its future.
 
     `series` is the whole of `sample` as plain arrays.
     """
     chances = _chances_of_being_drawn(series, len(origins) * config.settings.horizon)
-    for origin, is_holdout in origins.items():
+    trees = BoostedTrees("trees", config.settings.seed)
+    for origin, role in origins.items():
         history = sample.until(origin)
         with lifted_panel(history, config) as lifted:
             components = fit_components(lifted, config, factorize)
-        ensemble = Ensemble.unweighted(components, history)
-        state, _ = series_state(components, ensemble.members, history.blocks.collect()[0], with_anomalies=False)
+        if role is Role.REFIT and config.uses("trees"):
+            trees = trees.fit(components, history)
+        ensemble = Ensemble.unweighted(components, history, None if role is Role.PLAIN else trees)
+        state, _ = series_state(components, ensemble.all_members, history.blocks.collect()[0], with_anomalies=False)
         assert state is not None
         known = np.flatnonzero(series.seen[:, :origin].any(axis=1))
         ahead = series.held_out(origin, origin + config.settings.horizon).take(known)
@@ -81,15 +103,19 @@ def cross_validate(
         draws = np.random.default_rng([config.settings.seed, origin]).random(sales.shape)
         drawn = ahead.seen & (draws < chances[known, None])
         priors, sums, features = {member.name: member.prior for member in ensemble.members}, [], []
+        of_trees = []
         for rows, _, future in ensemble.future_effects(state, cells):
             own = take_rows(state, rows)
             forecasts = ensemble.member_forecasts(own, future)
             zero_share = own.features["zero_share_slow"]
             sums.append(CrossProducts.of(forecasts, priors, sales[rows], ahead.seen[rows], own.scale, zero_share))
             features.append(CellFeatures.of(own, future, forecasts, drawn[rows]))
-        (rows, steps), holdout = np.nonzero(drawn), (ensemble, state, cells) if is_holdout else None
-        total = reduce(operator.add, sums)
-        yield Fold(origin, total, join_rows(features), steps, sales[drawn], 1 / chances[known[rows]], holdout)
+            of_trees += [ensemble.trees_forecast(own, future)[drawn[rows]]] if ensemble.trees else []
+        (rows, steps), holdout = np.nonzero(drawn), None if role is Role.PLAIN else (ensemble, state, cells)
+        of_cells = join_rows(features), steps, sales[drawn], 1 / chances[known[rows]]
+        yield Fold(
+            origin, role, reduce(operator.add, sums), *of_cells, join_rows(of_trees) if of_trees else None, holdout
+        )
 
 
 def _chances_of_being_drawn(sample: Series, cells_a_series: int) -> FloatArray:

@@ -12,7 +12,8 @@ from atlas_spark.atlas.temporal.forecaster import Forecaster
 from atlas_spark.ensemble import hyperparameters, tuning
 from atlas_spark.ensemble.cold_start import fit_cold_start
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel
-from atlas_spark.ensemble.cross_validation import cross_validate, fold_origins
+from atlas_spark.ensemble.cross_validation import Role, cross_validate, fold_origins
+from atlas_spark.ensemble.members.trees import BoostedTrees
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.plan_effects import effect_measurer
 from atlas_spark.ensemble.series_state import series_state
@@ -29,18 +30,21 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
         # One mistyped quantity among the validation's targets must not decide the weights or the intervals.
         series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
         config = EnsembleConfig.of(settings, panel, series)
-        objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, config, progress)
-        grid, factorizer, folds = config.grid(panel), _Factorizer(objective, training, config.extends_factors), []
-        origins = fold_origins(grid, series)
+        grid = config.grid(panel)
+        origins, folds = fold_origins(grid, series), []
+        untested = min((origin for origin, role in origins.items() if role is not Role.PLAIN), default=series.periods)
+        objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, untested, config, progress)
+        factorizer = Factorizer(objective, training, config.extends_factors)
         for fold in cross_validate(local, series, config, origins, factorizer.of_fold):
             folds.append(fold)
             progress.detail(f"origin {len(folds)} of {len(origins)}")
-        stacked = stack(folds, config, grid)
     with progress.stage("Fit the layers"):
         with lifted_panel(panel, config) as lifted:
             components = fit_components(lifted, config, factorizer.final)
             cold_start = fit_cold_start(lifted, components, config)
-        unweighted = Ensemble.unweighted(components, local)
+    with progress.stage("Combine the members"):
+        trees = BoostedTrees("trees", settings.seed).fit(components, local) if config.uses("trees") else None
+        model, holdouts = stack(folds, Ensemble.unweighted(components, local, trees), config, grid)
     used = {*config.promotions.columns, *training.open_flags}
     unused = [each.name for column, each in enumerate(panel.axes.covariates) if column not in used]
     if unused and config.uses("promotions"):
@@ -52,15 +56,15 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
         progress.warn("The history is too short to validate on, so plain settings were used.")
     elif not grid.reaches_a_year and grid.calendar.freq != "D":
         progress.warn("The history is shorter than a year, so the forecast has no yearly season.")
-    model = replace(unweighted, weights=stacked.weights, corrector=stacked.corrector, cold_start=cold_start)
-    state_of = partial(series_state, components, model.members)
+    model = replace(model, cold_start=cold_start)
+    state_of = partial(series_state, components, model.all_members)
     wants_effects = training.wants_effects and panel.axes.covariates
     measure = effect_measurer(panel, components.lifts, model, settings.price_col) if wants_effects else None
-    return TrainedModel(model, state_of, series, stacked.holdouts, objective, candidates, measure_effects=measure)
+    return TrainedModel(model, state_of, series, holdouts, objective, candidates, measure_effects=measure)
 
 
 @dataclass
-class _Factorizer:
+class Factorizer:
     """Factorizes the residuals at one origin after another, each time starting from the factors of the last."""
 
     objective: Objective

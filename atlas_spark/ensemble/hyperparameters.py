@@ -1,7 +1,8 @@
 """The hyperparameter search for the residual factorization's rank, ridge and penalties.
 
 A candidate is scored on the factorization's two jobs: the next periods, and pairs that were hidden from it. Its error
-is the root mean square of the residuals that it leaves there, as a share of those without any factors.
+is the root mean square of the residuals that it leaves there, as a share of those without any factors. The search
+sees only the periods before the holdouts, which must test its choice too.
 """
 
 from dataclasses import replace
@@ -11,26 +12,41 @@ import numpy as np
 from atlas_spark.arrays import BoolArray
 from atlas_spark.atlas.factorization.descent import Objective, SweepSchedule, descend
 from atlas_spark.atlas.factorization.factors import Factors
-from atlas_spark.atlas.factorization.search import Candidate, first_objective, highest_rank, search_hyperparameters
+from atlas_spark.atlas.factorization.search import (
+    Candidate,
+    first_objective,
+    highest_rank,
+    search_hyperparameters,
+    search_ridge,
+)
+from atlas_spark.atlas.interface import ForecastCells
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.components.decomposition import EnsembleConfig, lifted_panel
+from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel
+from atlas_spark.ensemble.model import Ensemble
+from atlas_spark.ensemble.series_state import series_state
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel import Panel, Series, as_series, hashed_noise, pair_keys
+from atlas_spark.panel import Panel, Series, as_series, find, hashed_noise, pair_keys
 from atlas_spark.progress import ProgressLog
 
 
-def search(sample: Panel, config: EnsembleConfig, progress: ProgressLog) -> tuple[Objective, tuple[Candidate, ...]]:
-    """Return the best objective and all that were tried. Too small a sample gets plain values without a search."""
-    settings, periods = config.settings, sample.axes.calendar.periods
+def search(
+    sample: Panel, periods: int, config: EnsembleConfig, progress: ProgressLog
+) -> tuple[Objective, tuple[Candidate, ...]]:
+    """Return the best objective on the sample's first periods, and all that were tried.
+
+    Too small a sample gets plain values without a search.
+    """
+    settings = config.settings
     plain = replace(first_objective(settings, sample), ridge=settings.ridge or tuning.PLAIN_RIDGE)
     plain = replace(plain, rank=min(settings.rank or tuning.PLAIN_RANK, highest_rank(sample)))
     small = sample.stats.series < tuning.SEARCH_FEWEST_SERIES or periods < tuning.SEARCH_FEWEST_PERIODS
     if small or not config.uses("factorization"):
         return plain, ()
     origin = periods - min(settings.horizon, int(periods * tuning.LONGEST_HOLDOUT))
-    with lifted_panel(sample, config) as lifted, lifted.residuals() as residuals:
-        shown = residuals.until(origin).transform(lambda series: series.take(~_hidden(series, settings.seed)))
-        ahead = as_series(residuals).between(origin, periods)
+    if not sample.stats.period_rows[:origin].any():
+        return plain, ()
+    shown, ahead = _residuals(sample.until(origin), as_series(sample).held_out(origin, periods), config)
+    shown = shown.transform(lambda series: series.take(~_hidden(series, settings.seed)))
     if not shown.stats.squares:
         return plain, ()
     schedule = SweepSchedule(settings.seed, settings.tolerance, min(settings.max_sweeps, tuning.SEARCH_SWEEPS))
@@ -42,13 +58,27 @@ def search(sample: Panel, config: EnsembleConfig, progress: ProgressLog) -> tupl
         progress.detail(f"{objective}: {error:.4f} of the residual is left")
         return error, factors
 
-    ridges = []
+    ridges: tuple[Candidate, ...] = ()
     if settings.ridge is None:  # it must suit the noise before ranks can be compared
         middling = replace(plain, rank=min(settings.rank or tuning.RIDGE_SEARCH_RANK, highest_rank(sample)))
-        ridges = [Candidate(o := replace(middling, ridge=ridge), evaluate(o, None)[0]) for ridge in tuning.RIDGES]
-        settings = settings.model_copy(update={"ridge": min(ridges, key=lambda c: c.error).objective.ridge})
+        ridge, ridges = search_ridge(middling, lambda objective, _: evaluate(objective, None), tuning.RIDGES)
+        settings = settings.model_copy(update={"ridge": ridge})
     best, _, others = search_hyperparameters(settings, sample, evaluate, tuning.RANKS)
     return best.objective, (*ridges, *others)
+
+
+def _residuals(history: Panel, ahead: Series, config: EnsembleConfig) -> tuple[Panel, Series]:
+    """The residuals of the history, and those of the periods after it under lifts that were fitted without them."""
+    with lifted_panel(history, config) as lifted, lifted.residuals() as residuals:
+        past = residuals.transform(lambda series: series)
+        components = fit_components(lifted, config, factorize=None)
+    state, _ = series_state(components, (), history.blocks.collect()[0], with_anomalies=False)
+    known = as_series(history)
+    ahead = ahead.take(find(pair_keys(known.stores, known.products), pair_keys(ahead.stores, ahead.products)))
+    effects = Ensemble.unweighted(components, history, None).future_effects(state, ForecastCells.of(ahead))
+    lifts = np.concatenate([future.promotion * future.calendar for *_, future in effects])
+    ahead = replace(ahead, sales=np.maximum(ahead.sales, 0) / np.float32(config.unit), covariates=lifts[None])
+    return past, lifted.factorization.residuals(0, ahead)
 
 
 def _error(factors: Factors, shown: Panel, grid: TimeGrid, ahead: Series, hidden: BoolArray) -> float:

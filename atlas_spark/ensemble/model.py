@@ -1,6 +1,7 @@
-"""The default model as it is saved, and its forecasts: the members, their weighted sum, and the correction."""
+"""The default model as it is saved, and its forecasts: the members' blend, the trees, and the correction."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, S
 from atlas_spark.ensemble.corrector import CellFeatures, Corrector
 from atlas_spark.ensemble.members import MEMBERS
 from atlas_spark.ensemble.members.member import ByMember, FutureEffects, Member
+from atlas_spark.ensemble.members.trees import BoostedTrees
+from atlas_spark.ensemble.risk_features import risk_features
 from atlas_spark.ensemble.series_state import PairProfile, SeriesState
 from atlas_spark.panel import TILE_SERIES, Panel
 from atlas_spark.tags import stored
@@ -30,26 +33,45 @@ class Ensemble:
     weights: ByMember  # (horizon,) for each member that gets a weight
     corrector: Corrector | None = None
     cold_start: ColdStart | None = None  # a cross-validation fold has no use for it
+    trees: BoostedTrees | None = None
+    trees_weight: float = 0.0  # the blend of the other members has the rest
 
     @classmethod
-    def unweighted(cls, components: Components, sample: Panel) -> "Ensemble":
-        """Fit the listed members at one origin. Their weights are still to be learnt."""
+    def unweighted(cls, components: Components, sample: Panel, trees: BoostedTrees | None) -> "Ensemble":
+        """Fit the listed members at one origin, beside trees that are fitted. The weights are still to be learnt."""
         lifts, members = components.lifts, tuple(member.fit(components, sample) for member in MEMBERS)
-        ahead = lifts.calendar.after(lifts.grid.periods)
-        return cls(lifts.unit, lifts.promotions, ahead, members, weights={})
+        ahead, trees = lifts.calendar.after(lifts.grid.periods), trees if trees and trees.model else None
+        return cls(lifts.unit, lifts.promotions, ahead, members, weights={}, trees=trees and trees.moved_to(lifts.grid))
+
+    def weighted(self, weights: ByMember, corrector: Corrector | None, of_trees: float, share: float) -> "Ensemble":
+        """The same members with their weights, and with a share of this corrector's correction."""
+        trees, corrector = self.trees if of_trees else None, corrector and replace(corrector, share=share)
+        return replace(self, weights=weights, corrector=corrector, trees=trees, trees_weight=of_trees * bool(trees))
+
+    @property
+    def all_members(self) -> tuple[Member, ...]:
+        """The members of the blend, and the trees if there are any."""
+        return (*self.members, self.trees) if self.trees else self.members
 
     def forecast(self, state: SeriesState | None, cells: ForecastCells, explain: bool) -> Estimate:
         shape = cells.covariates.shape[1:]
         mean, parts = np.zeros(shape, np.float32), np.zeros((len(PARTS) * explain, *shape), np.float32)
+        risks: dict[str, FloatArray] = {}
         for rows, profile, future in self.future_effects(state, cells):
             own = take_rows(state, cells.rows[rows]) if cells.rows[rows[0]] >= 0 else None
             blend, forecasts = self._blend(own, profile, future)
-            mean[rows] = blend + self._correction(own, future, forecasts, blend) + profile.returns[:, None]
+            combined = self._with_trees(own, future, blend)
+            correction = np.maximum(self._correction(own, future, forecasts, blend), -combined)
+            mean[rows] = combined + correction + profile.returns[:, None]
+            for name, values in risk_features(own, future, [forecasts[name] for name in self.weights if own]).items():
+                if name not in risks:
+                    risks[name] = np.full((shape[0], values.shape[1]), np.nan, np.float32)
+                risks[name][rows] = values
             if explain:
-                named = self._parts(own, profile, future, blend)
+                named = self._parts(own, profile, future, combined)
                 named["recent_correction"] = mean[rows] - sum(named.values())
                 parts[:, rows] = [named[part] for part in PARTS]
-        return Estimate(mean * np.float32(self.unit), parts * np.float32(self.unit) if explain else None)
+        return Estimate(mean * np.float32(self.unit), parts * np.float32(self.unit) if explain else None, risks)
 
     def future_effects(
         self, state: SeriesState | None, cells: ForecastCells
@@ -85,6 +107,15 @@ class Ensemble:
         """Each member's (series, horizon) forecast."""
         return {each.name: each.forecast(state.members[each.name], future) * future.on_sale for each in self.members}
 
+    def trees_forecast(self, state: SeriesState, future: FutureEffects) -> FloatArray:
+        assert self.trees is not None
+        return self.trees.forecast(state.members[self.trees.name], future) * future.on_sale
+
+    def _with_trees(self, state: SeriesState | None, future: FutureEffects, blend: FloatArray) -> FloatArray:
+        if not (self.trees and state):
+            return blend
+        return blend + np.float32(self.trees_weight) * (self.trees_forecast(state, future) - blend)
+
     def _blend(
         self, state: SeriesState | None, profile: PairProfile, future: FutureEffects
     ) -> tuple[FloatArray, ByMember]:
@@ -112,11 +143,12 @@ class Ensemble:
         """Explain a forecast: the long-run level, what the season and the trend add, and what the plan adds."""
         mean_lift = np.exp(profile.outlook.uplift.sum(axis=1, keepdims=True))
         unplanned, forecasts = self._blend(state, profile, future.without_plan(mean_lift))
+        unplanned = self._with_trees(state, future.without_plan(mean_lift), unplanned)
         usual = profile.level[:, None] * mean_lift
         season = usual * (future.calendar * future.season * future.on_sale - 1)
         for member in self.members:
             if member.variant_of and member.name in forecasts.keys() & self.weights.keys():
-                weights = self.weights[member.name][: blend.shape[1]]
+                weights = self.weights[member.name][: blend.shape[1]] * (1 - self.trees_weight)
                 season += weights * (forecasts[member.name] - forecasts[member.variant_of])
         level = np.broadcast_to(usual + profile.returns[:, None], blend.shape)
         return {"level": level, "season_and_trend": season, "price_and_promotion": blend - unplanned}

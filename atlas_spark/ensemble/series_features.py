@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, periods_since, ratio
+from atlas_spark.arrays import FloatArray, periods_since, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.series_history import SeriesHistory
-from atlas_spark.panel import Series
 
 
-def series_features(history: SeriesHistory, raw: Series, is_dark: BoolArray) -> dict[str, FloatArray]:
+def series_features(history: SeriesHistory) -> dict[str, FloatArray]:
     """Each feature by name, as (series,). Counts are capped, or they would only tell the length of the history.
 
-    `raw` is the series before cleaning, and `is_dark` marks its outages, which count as zeros here.
+    Outages count as zeros here.
     """
     scale, grid, seasons = history.scale, history.components.grid, history.components.seasons
-    series = replace(history.series, seen=history.series.seen | (raw.seen & is_dark))
+    raw = history.lifted.series
+    series = replace(history.series, seen=history.series.seen | (raw.seen & history.cleaned.is_dark))
     quick, slow, long_run = (grid.recency[name] for name in ("quick", "slow", "long_run"))
     seen, sold, cap = series.seen, series.sales > 0, tuning.LONGEST_RUN_WEEKS * grid.pace
     adjusted, rows = ratio(series.sales, history.exposure * scale[:, None]), seen.astype(np.float32)

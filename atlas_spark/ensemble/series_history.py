@@ -1,5 +1,6 @@
 """A tile of series with the shared components applied, and the levels that members and features start from."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.cleaning.cleaned import Cleaned
 from atlas_spark.ensemble.components.decomposition import Components
-from atlas_spark.ensemble.components.lifts import lift_exposure
-from atlas_spark.panel import Series
+from atlas_spark.ensemble.components.lifts import LiftedSeries, lift_exposure
+from atlas_spark.panel import Block, Series
 
 
 @dataclass(frozen=True)
@@ -17,24 +19,45 @@ class SeriesHistory:
     """The history of some series. Sales are cleaned, cover the time grid's periods, and leave out returns."""
 
     components: Components
+    recorded: Series  # as the block has it, in the input's units
+    lifted: LiftedSeries  # before cleaning
+    cleaned: Cleaned
+    on_sale: FloatArray  # (series, horizon) the chance of it
     series: Series
     size: FloatArray  # (series,) store size times product size
     fitted: FloatArray  # (series, periods) by the residual factorization
-    promotion: FloatArray  # (series, periods) the promotion lift
     season: FloatArray  # (series, periods + horizon) the seasonal index
     own_season: FloatArray  # (series, periods + horizon) the index from the series' own sales alone
     exposure: FloatArray  # (series, periods) both lifts times the seasonal index, and zero without a row
 
     @classmethod
-    def of(cls, components: Components, series: Series, promotion: FloatArray) -> "SeriesHistory":
-        grid, factorization = components.grid, components.factorization
-        size = factorization.sizes.of(series.stores, series.products)
-        fitted = factorization.fitted(series.stores, series.products)
-        season = own_season = np.ones((len(series), grid.periods + grid.horizon), np.float32)
-        if components.is_seasonal:
-            season, own_season = components.seasons.of_series(series, fitted)
-        exposures = lift_exposure(series) * season[:, : grid.periods]
-        return cls(components, series, size, fitted, promotion, season, own_season, exposures)
+    def of_block(cls, components: Components, block: Block) -> Iterator["SeriesHistory"]:
+        """Lift and clean a block, and yield the history of each of its tiles."""
+        grid, factorization, tiles = components.grid, components.factorization, list(components.lifts.of(block))
+        clean_tiles = components.cleaner([tile.series for tile in tiles])
+        for whole, lifted, (cleaned, on_sale) in zip(block, tiles, clean_tiles, strict=True):
+            series, recorded = cleaned.series, whole.between(grid.start, whole.periods)
+            size = factorization.sizes.of(series.stores, series.products)
+            fitted = factorization.fitted(series.stores, series.products)
+            season = own_season = np.ones((len(series), grid.periods + grid.horizon), np.float32)
+            if components.is_seasonal:
+                season, own_season = components.seasons.of_series(series, fitted)
+            exposure = lift_exposure(series) * season[:, : grid.periods]
+            yield cls(
+                components, recorded, lifted, cleaned, on_sale, series, size, fitted, season, own_season, exposure
+            )
+
+    @property
+    def promotion(self) -> FloatArray:
+        """The promotion lift, as (series, periods)."""
+        return self.lifted.promotion
+
+    @cached_property
+    def whole_sales(self) -> FloatArray:
+        """The clean sales with each series' first sale at its full size. In `series`, later periods have scaled it."""
+        scales = self.series.seen * (self.cleaned.factors / np.float32(self.components.lifts.unit))
+        sales: FloatArray = np.maximum(self.recorded.sales, 0) * scales
+        return sales
 
     @cached_property
     def recent_sales(self) -> dict[str, FloatArray]:
@@ -81,5 +104,9 @@ class SeriesHistory:
 
     def within_reach(self, level: FloatArray) -> FloatArray:
         """Bound a level that is borrowed from other series, since a steady series has nothing to learn from them."""
+        return np.clip(level, *self.level_bounds(1))
+
+    def level_bounds(self, reaches: float) -> tuple[FloatArray, FloatArray]:
+        """The levels that lie so many reaches below the series' lowest smoothed level, and above its highest."""
         own = list(self.levels.values())
-        return np.clip(level, np.min(own, axis=0) - self.reach, np.max(own, axis=0) + self.reach)
+        return np.min(own, axis=0) - reaches * self.reach, np.max(own, axis=0) + reaches * self.reach

@@ -56,22 +56,20 @@ def series_state(
 ) -> tuple[SeriesState | None, Anomalies]:
     """The state of all the block's series, or None if it has none, and what the cleaning set aside."""
     grid, unit, recency = components.grid, components.lifts.unit, components.grid.recency["long_run"]
-    tiles, states, anomalies = list(components.lifts.of(block)), [], []
-    clean_tiles = components.cleaner([tile.series for tile in tiles])
-    for lifted, (cleaned, on_sale), whole in zip(tiles, clean_tiles, block, strict=True):
-        history = SeriesHistory.of(components, cleaned.series, lifted.promotion)
-        recent = whole.between(grid.start, whole.periods)
+    states, anomalies = [], []
+    for history in SeriesHistory.of_block(components, block):
+        recent, lifted, cleaned = history.recorded, history.lifted, history.cleaned
         profile = PairProfile(
             history.levels["long_run"],
             history.season[:, grid.periods :],
             lifted.parameters,
             shelf_weights(lifted.series, grid),
             returns=ratio(np.minimum(recent.sales, 0) @ recency, recent.seen @ recency) / unit,
-            on_sale=on_sale,
+            on_sale=history.on_sale,
             outlook=_outlook(components, recent, lifted),
         )
         of_members = {member.name: member.state(history) for member in members}
-        features = series_features(history, lifted.series, cleaned.is_dark)
+        features = series_features(history)
         states.append(SeriesState(profile, history.scale, history.reach, of_members, features))
         anomalies += [cleaned.anomalies(grid, unit)] if with_anomalies else []
     return join_rows(states) if states else None, Anomalies.join(anomalies)
@@ -86,10 +84,15 @@ def _outlook(components: Components, recent: Series, lifted: LiftedSeries) -> Co
     effects = np.where(seen, design.standardised(recent.best_known), np.float32(np.nan))
     for place, values in enumerate(effects):
         outlook.expected[:, place], residuals = forecast_covariate(values, grid.calendar, grid.horizon)
-        effects[place] = residuals.clip(-design.widest, design.widest) * lifted.parameters.promotion[:, place, None]
+        effects[place] = residuals.clip(-design.widest, design.widest)
+    coefficients = lifted.parameters.promotion.T[:, :, None]
+    interactions = design.interactions(effects, np.zeros_like(effects), np.roll(effects, 1, axis=2))
+    effects *= coefficients[: len(effects)]
     weights = seen * grid.recency["long_run"]
     weights = ratio(weights, weights.sum(axis=1, keepdims=True))
     effects -= np.sum(effects * weights, axis=2, keepdims=True)
+    if design.price is not None:
+        effects[design.price] += np.sum(interactions * coefficients[-len(interactions) :], axis=0)
     total = effects.sum(axis=0)
     shares = np.sum(effects * total * weights, axis=2).T
     uplift = np.log(np.maximum(np.sum(design.lift(total) * weights, axis=1, keepdims=True), 1))

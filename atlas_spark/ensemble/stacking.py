@@ -1,7 +1,10 @@
-"""Stacking: learn the members' weights and the corrector from the folds, and test both on the holdout folds."""
+"""Stacking: learn the members' weights and the corrector from the folds, and test the whole on the holdout folds.
+
+Each holdout is forecast as the real future will be, by a model that has learnt only from the periods before it.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,58 +12,84 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, join_rows, take_rows
 from atlas_spark.atlas.interface import HoldoutForecast
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.combination import combine, fit_weights
+from atlas_spark.ensemble.combination import combine, fit_shares, fit_weights
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig
-from atlas_spark.ensemble.corrector import Corrector, earned_share, fit_corrector
-from atlas_spark.ensemble.cross_validation import Fold
+from atlas_spark.ensemble.corrector import Corrector, fit_corrector
+from atlas_spark.ensemble.cross_validation import Fold, Role
 from atlas_spark.ensemble.members import MEMBERS
 from atlas_spark.ensemble.members.member import ByMember
+from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.time_grid import TimeGrid
 
 
 @dataclass(frozen=True)
-class Stacked:
-    weights: ByMember
-    corrector: Corrector | None
-    holdouts: tuple[HoldoutForecast, ...] = ()  # the latest first
+class Outcome:
+    """How the trees and the corrector did in the drawn cells of a holdout."""
+
+    fold: Fold
+    changes: FloatArray  # (2, cells) that each would make to the blend
+    errors: FloatArray  # (cells,) of the blend
+    weights: FloatArray  # (cells,)
+
+    @classmethod
+    def of(cls, fold: Fold, weights: ByMember, corrector: Corrector | None) -> "Outcome":
+        blend = combine(fold.cells.forecasts, weights, fold.steps)
+        by_trees = 0 * blend if fold.trees is None else fold.trees - blend
+        changes = np.stack([by_trees, corrector.correction(fold.cells, blend) if corrector else 0 * blend])
+        importance = fold.sampling_weights / (fold.cells.error_size(blend) + tuning.SMALLEST_CELL)
+        return cls(fold, changes, fold.sales - blend, importance)
 
 
-def stack(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid) -> Stacked:
-    """Forecast each holdout with what the folds before it teach, and then learn from all folds.
-
-    The corrector keeps the share of its correction that it earned on the holdouts, which may be none.
-    """
-    holdouts = []
-    outcomes: list[FloatArray] = [np.zeros((3, 0))]  # each cell's correction, error and weight
-    for fold in reversed(folds):
+def stack(
+    folds: Sequence[Fold], final: Ensemble, config: EnsembleConfig, grid: TimeGrid
+) -> tuple[Ensemble, tuple[HoldoutForecast, ...]]:
+    """Return the `final` ensemble with what all folds teach, and the forecasts of the holdouts, the latest first."""
+    holdouts: list[HoldoutForecast] = []
+    outcomes: list[Outcome] = []
+    corrector = None
+    for fold in folds:
         if fold.holdout:
-            (unweighted, state, cells), learnt = fold.holdout, _learn(folds, config, grid, fold.origin, networks=1)
-            ensemble = replace(unweighted, weights=learnt.weights, corrector=learnt.corrector)
-            holdouts.append(HoldoutForecast.of(fold.origin, ensemble, state, cells))
-            if learnt.corrector:
-                blend = combine(fold.cells.forecasts, learnt.weights, fold.steps)
-                weights = fold.sampling_weights / (fold.cells.error_size(blend) + tuning.SMALLEST_CELL)
-                outcomes.append(np.stack([learnt.corrector.correction(fold.cells, blend), fold.sales - blend, weights]))
-    share = earned_share(*np.concatenate(outcomes, axis=1))
-    learnt = _learn(folds, config, grid, grid.calendar.periods, tuning.NETWORKS if share else 0)
-    return Stacked(learnt.weights, learnt.corrector and replace(learnt.corrector, share=share), tuple(holdouts))
+            (unweighted, state, cells), weights = fold.holdout, blend_weights(folds, fold.origin, config, grid)
+            if fold.role is Role.REFIT:
+                corrector = trained_corrector(folds, fold.origin, weights, config, grid)
+            ensemble = unweighted.weighted(weights, corrector, *shares(outcomes, fold.origin, grid))
+            holdouts.insert(0, HoldoutForecast.of(fold.origin, ensemble, state, cells, fold.role is Role.REFIT))
+            outcomes.append(Outcome.of(fold, weights, corrector))
+    origin = grid.calendar.periods
+    weights, (of_trees, of_corrector) = blend_weights(folds, origin, config, grid), shares(outcomes, origin, grid)
+    corrector = trained_corrector(folds, origin, weights, config, grid) if of_corrector else None
+    return final.weighted(weights, corrector, of_trees, of_corrector), tuple(holdouts)
 
 
-def _learn(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid, origin: int, networks: int) -> Stacked:
-    """Fit the weights, and a corrector of so many networks, to what was known at this origin."""
-    earlier = [(fold, fold.relevance(origin, grid.pace)) for fold in folds if fold.origin < origin]
+def blend_weights(folds: Sequence[Fold], origin: int, config: EnsembleConfig, grid: TimeGrid) -> ByMember:
+    """The weights of the listed members, from what was known at this origin."""
     priors = {member.name: member.prior for member in MEMBERS if member.gets_weight(config)}
-    evidence = [(fold.cross_products, relevance) for fold, relevance in earlier if config.uses("blend")]
-    weights = fit_weights(evidence, priors, grid.horizon)
-    if not (earlier and networks and config.uses("corrector")):
-        return Stacked(weights, None)
+    earlier = [fold for fold in folds if fold.origin < origin and config.uses("blend")]
+    return fit_weights(
+        [(fold.cross_products, fold.relevance(origin, grid.pace)) for fold in earlier], priors, grid.horizon
+    )
+
+
+def shares(outcomes: Sequence[Outcome], origin: int, grid: TimeGrid) -> tuple[float, float]:
+    """The trees' weight and the corrector's share, from the holdouts' periods before this origin."""
+    if not outcomes:
+        return tuning.UNTESTED_SHARES
+    weights = [each.weights * each.fold.relevance(origin, grid.pace)[each.fold.steps] for each in outcomes]
+    changes, errors = np.hstack([each.changes for each in outcomes]), np.hstack([each.errors for each in outcomes])
+    return fit_shares(changes, errors, np.hstack(weights), weeks=(origin - outcomes[0].fold.origin) / grid.pace)
+
+
+def trained_corrector(
+    folds: Sequence[Fold], origin: int, weights: ByMember, config: EnsembleConfig, grid: TimeGrid
+) -> Corrector | None:
+    """A corrector of the blend with these weights, from what was known at this origin. None if that is too little."""
     parts = []
-    for fold, relevance in earlier:
-        importance = np.sqrt(relevance)[fold.steps] * fold.sampling_weights
+    for fold in (fold for fold in folds if fold.origin < origin and config.uses("corrector")):
+        importance = np.sqrt(fold.relevance(origin, grid.pace))[fold.steps] * fold.sampling_weights
         blend = combine(fold.cells.forecasts, weights, fold.steps)
         columns = {"cells": fold.cells, "blend": blend, "sales": fold.sales, "weights": importance}
         parts.append(take_rows(columns, np.flatnonzero(importance)))
+    if sum(len(np.asarray(part["sales"])) for part in parts) < tuning.CORRECTOR_FEWEST_CELLS:
+        return None
     pooled: dict[str, Any] = join_rows(parts)
-    if len(pooled["sales"]) < tuning.CORRECTOR_FEWEST_CELLS:
-        return Stacked(weights, None)
-    return Stacked(weights, fit_corrector(**pooled, seeds=range(config.settings.seed, config.settings.seed + networks)))
+    return fit_corrector(**pooled, seeds=range(config.settings.seed, config.settings.seed + tuning.NETWORKS))

@@ -48,6 +48,11 @@ class TimeGrid:
         """Exponential weights, (periods,), that are one at the origin. The half-life is in periods."""
         return _halved(np.arange(self.periods)[::-1] / half_life)
 
+    def decays(self, half_life: float, origins: IntArray) -> FloatArray:
+        """Exponential weights, (periods, origins), that are one at each of these periods and zero after it."""
+        ages = origins - np.arange(self.periods)[:, None]
+        return np.where(ages >= 0, self.decay(half_life)[::-1][ages.clip(0)], np.float32(0))
+
     @cached_property
     def recency(self) -> dict[str, FloatArray]:
         """The exponential weights of each named half-life."""

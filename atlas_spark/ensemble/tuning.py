@@ -1,6 +1,6 @@
 """The default model's tuning constants.
 
-Numerical guards, such as 1e-9, stand where they are used. The constants of the intervals, which both models share,
+Numerical guards, such as 1e-9, stand where they are used. The constants of the distributions, which both models share,
 are in `training/`.
 
 Sales are in units of the sample's mean sale. A "week" is `TimeGrid.pace` periods, so that one value serves daily,
@@ -25,6 +25,7 @@ WIDEST_COVARIATE = 5.0  # a centred covariate is clipped at this many standard d
 LIFT_SATURATION = 3.0  # the logarithm of the lift at which it levels off
 LOGGED_SHARE = 0.99  # a covariate that is above zero this often, as a price is, is taken as its logarithm
 COVARIATES_WITH_ALL_TERMS = 4  # the cost grows with the square of the terms, so later ones get only their own
+INTERACTION_SIZE = 0.5  # scales the product of two terms, and so sets how hard the ridges shrink it
 SMALLEST_SHELF = 8  # product groups count as shelves if they have this many products on average
 EFFECT_CLUSTERS = 52  # the stretches of time by which the reported effects' standard errors are clustered
 LEAST_PRICE_VARIATION = 1e-4  # share of the usual variance that a product's price needs to get an elasticity
@@ -150,8 +151,9 @@ PEAK_WEEKS, LAG_WEEKS = 13, 4  # the window of the feature recent_peak, and the 
 
 # Cross-validation
 SAMPLE_CELLS = 1_500_000  # the size of the driver's sample
-HOLDOUTS = 3  # the back-to-back folds that test the corrector and calibrate the intervals
-LONGEST_HOLDOUT = 1 / 4  # a holdout is one horizon long, but at most this share of the history
+REFITS = 3  # the holdouts at which the trees and the corrector are fitted; they are one horizon apart,
+SHORTEST_HOLDOUT = {"D": 21, "W": 6, "M": 3}  # but at least so many periods,
+LONGEST_HOLDOUT = 1 / 5  # and at most this share of the history
 FEWEST_FOLDS, MOST_FOLDS, FOLD_CELLS = 12, 30, 20_000_000  # their count is FOLD_CELLS over the sample's, within bounds
 FOLD_SPAN = {"D": 270, "W": 60, "M": 30}  # the last periods over which the origins are spread, by frequency
 FEWEST_PERIODS, FIRST_ORIGIN = 2, 1 / 6  # a fold needs this many periods, and this share of the history, before it
@@ -165,16 +167,36 @@ ERROR_CAP = 2.0  # an error of more typical errors than this counts by its size,
 RELATIVE_ERROR_CAP = 2  # relative errors are clipped here when the typical one is estimated
 SMALLEST_CELL = 0.05  # added to a cell's or a series' size where errors are weighed against it
 NEIGHBOUR_HORIZON_WEIGHT = 0.25  # how much a horizon learns from one that is e times nearer or further
+UNTESTED_SHARES = 0.4, 0.33  # the trees' weight and the share of the correction to apply, without evidence
+SHARE_PRIOR_WEEKS, SHARE_DEVIATION = 12.0, 0.25  # the weeks of holdouts that those count for, and their doubt
+
+# Trees
+TREE_ROWS, TREE_FEWEST_ROWS = 80_000, 1500  # (series, origin, step) rows that they are trained on
+STEPS_A_TARGET = 4  # a small sample has each cell among those rows about this often, from different origins
+TREE_FIRST_TARGET = 3  # periods of history before the first cell that is a target
+TREE_HALF_LIFE = 52  # a target's weight halves in a year, or in so many periods if that is longer
+TREE_SAMPLING_POWER, TREE_SIZE_POWER = 0.6, 1.3  # of a series' size in its chance of being drawn, and in its weight
+LARGEST_TREE_TARGET = 50.0  # times the level
+LONG_RUN_SHARE = 0.1  # of the long-run level in the trees' level, which is otherwise the slow one
+LAGS, WEEKDAY_WEEKS = 3, (3, 12)  # the last periods that are features, and the weeks of the weekdays' means
+TREE_REACH = 3  # times a series' reach, by which their forecast may depart from its own levels
+TREES = 100
+TREE_PARAMETERS = {
+    "learning_rate": 0.08,
+    "num_leaves": 31,
+    "min_data_in_leaf": 50,
+    "lambda_l2": 100,
+    "feature_fraction": 0.4,
+    "max_bin": 63,
+}
 
 # Corrector
-CORRECTOR_CELLS, CORRECTOR_FEWEST_CELLS = 300_000, 1500  # that it is trained on, over all folds
+CORRECTOR_CELLS, CORRECTOR_FEWEST_CELLS = 200_000, 1500  # that it is trained on, over all folds
 SAMPLING_POWER = 0.75  # a cell's chance of being among them grows with this power of its series' size
 SIZE_POWER = 1.2  # of a cell's weight; at 2 the loss is squared error in sales, which the largest series would steer
 RATIO_FLOOR = 0.1  # share of a series' scale that is added to forecasts before their ratios are taken
 LARGEST_CORRECTION = 3.0  # in units of a cell's expected error
-UNTESTED_SHARE = 0.5  # the share of the correction to apply without evidence
-SHARE_SHRINKAGE = 0.75  # the earned share is this multiple of the share that was best on the holdouts
-NETWORKS, HIDDEN_WIDTHS = 3, (64, 32)  # the networks that are averaged, and the sizes of their hidden layers
+NETWORKS, HIDDEN_WIDTHS = 2, (64, 32)  # the networks that are averaged, and the sizes of their hidden layers
 BATCH, EPOCHS, FEWEST_STEPS, LEARNING_RATE, WEIGHT_DECAY = 512, 3, 100, 0.004, 0.7  # of AdamW
 ADAM_MEAN_DECAY, ADAM_SQUARE_DECAY = 0.9, 0.99  # its two betas
 LARGEST_INPUT, LARGEST_ERROR = 5.0, 5.0  # in standard deviations, at which inputs and errors are clipped

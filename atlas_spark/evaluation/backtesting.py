@@ -2,48 +2,67 @@
 
 from dataclasses import replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 from atlas_spark.atlas.interface import Model, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.errors import InputError
-from atlas_spark.evaluation.scoring import Errors, Scored, score_block
+from atlas_spark.evaluation.error_sums import Errors
+from atlas_spark.evaluation.scoring import Scored, score_block, scored_request
+from atlas_spark.evaluation.total_errors import total_errors
 from atlas_spark.forecasting.block_forecast import ForecastRequest
+from atlas_spark.forecasting.totals import TotalLevel, total_levels
 from atlas_spark.packing.pack import PackedSales
 from atlas_spark.panel import Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import Settings
-from atlas_spark.training.all_splits import side_by_side
+from atlas_spark.training.all_splits import side_by_side, wants_distributions
+from atlas_spark.training.distributions.calibration import Calibration
 from atlas_spark.training.one_split import SplitPanel, fit_split
 
 _FEWEST_PERIODS = 2  # before the first origin
+
+
+class _Window(NamedTuple):
+    """One split's part of a window."""
+
+    split: int
+    calibration: Calibration
+    scored: Blocks[Scored]
 
 
 def run_backtest(
     packed: PackedSales, settings: Settings, progress: ProgressLog
 ) -> tuple[list[int], Blocks[Scored], Errors]:
     """Return each window's periods of history, the cached scored cells, and the sums of their errors."""
-    calendar = packed.axes.calendar
+    calendar, levels = packed.axes.calendar, total_levels(packed.keys, packed.axes, settings.totals_by)
     origins, horizon = _origins(calendar.periods, settings, progress)
     settings = settings.model_copy(update={"horizon": horizon})
-    windows = []
+    windows, calibrations = [], {}
     for periods in origins:
 
-        def score(split: SplitPanel, periods: int = periods) -> Blocks[Scored] | None:
-            name = packed.layout.splits.names[split.number]
-            return _score(split, periods, settings, progress.of(f"origin {calendar.label(periods - 1)}").of(name))
+        def score(split: SplitPanel, periods: int = periods) -> _Window | None:
+            log = progress.of(f"origin {calendar.label(periods - 1)}").of(packed.layout.splits.names[split.number])
+            return _score(split, periods, levels, settings, log)
 
-        windows += [blocks for blocks in side_by_side(score, packed) if blocks]
+        found = [each for each in side_by_side(score, packed) if each]
+        windows += [each.scored for each in found]
+        calibrations[periods] = {each.split: each.calibration for each in found}
     with progress.stage("Score"):
         scored = reduce(lambda some, more: some.union(more), windows).cache()
-        errors = scored.total(partial(Errors.of, packed.axes, origins))
-    if not errors.overall["cells"]:
+        errors = scored.total(partial(Errors.of, packed.axes, origins, horizon))
+        errors = replace(
+            errors, of_totals=total_errors(errors.totals, levels, calibrations, ForecastRequest.of(settings))
+        )
+    overall = {name: int(errors.overall[name][0]) for name in ("cells", "out_of_stock", "no_last_year")}
+    if not overall["cells"]:
         raise InputError("No pair has a row both before and after an origin, so nothing can be scored. Add history.")
-    if left_out := int(errors.overall["out_of_stock"]):
+    if left_out := overall["out_of_stock"]:
         progress.warn(f"{left_out:,} cells were out of stock for some or all of their period, and were not scored.")
-    if lacking := int(errors.overall["no_last_year"]):
+    if lacking := overall["no_last_year"]:
         progress.warn(
-            f"{lacking:,} of the {int(errors.overall['cells']):,} scored cells have no row a year before, so last_year "
+            f"{lacking:,} of the {overall['cells']:,} scored cells have no row a year before, so last_year "
             "uses the exponential mean there."
         )
     return origins, scored, errors
@@ -61,22 +80,23 @@ def _origins(periods: int, settings: Settings, progress: ProgressLog) -> tuple[l
     return [periods - horizon * number for number in range(windows, 0, -1)], horizon
 
 
-def _score(whole: SplitPanel, periods: int, settings: Settings, progress: ProgressLog) -> Blocks[Scored] | None:
+def _score(
+    whole: SplitPanel, periods: int, levels: dict[str, TotalLevel], settings: Settings, progress: ProgressLog
+) -> _Window | None:
     if not whole.panel.stats.period_rows[:periods].any():
         return None
     history = whole.panel.until(periods)
     split = replace(whole, panel=history).filtered(settings.min_store_rows, settings.min_product_rows, progress)
     training = TrainingContext(
-        settings, progress, wants_rivals=False, wants_effects=False, wants_holdouts=bool(settings.levels)
+        settings, progress, wants_rivals=False, wants_effects=False, wants_holdouts=wants_distributions(settings)
     )
-    fit = fit_split(split, training, settings.levels)
+    fit = fit_split(split, training)
     plain = _plain_cp(split.panel, settings, progress)
     for panel in (split.panel, history):
         panel.release()
-    request = ForecastRequest(settings.horizon, allow_negative=settings.allow_negative)
-    return whole.panel.blocks.map(
-        partial(score_block, fit.fitted.predictor, fit.state_of, plain, request, history.axes)
-    )
+    predictor = fit.fitted.predictor
+    score = partial(score_block, predictor, fit.state_of, plain, scored_request(settings), levels, history.axes)
+    return _Window(whole.number, predictor.calibration, whole.panel.blocks.map(score))
 
 
 def _plain_cp(panel: Panel, settings: Settings, progress: ProgressLog) -> Model:

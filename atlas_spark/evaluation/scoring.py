@@ -1,19 +1,51 @@
 """One block's forecasts from an earlier origin, beside what then happened."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_up
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_up, ratio
 from atlas_spark.atlas.interface import ForecastCells, Model
 from atlas_spark.evaluation.baselines import BASELINES, has_last_year
-from atlas_spark.forecasting.block_forecast import ForecastRequest, forecast_block
-from atlas_spark.panel import IN_STOCK, Axes, Block, PlannedRows, Series, find, level_members, pair_keys, within
+from atlas_spark.forecasting.block_forecast import Forecast, ForecastRequest, Spread, forecast_block
+from atlas_spark.forecasting.totals import TotalLevel, TotalSums
+from atlas_spark.panel import (
+    IN_STOCK,
+    Axes,
+    Block,
+    Grouping,
+    PlannedRows,
+    Series,
+    find,
+    pair_keys,
+    within,
+)
+from atlas_spark.settings.declaration import Settings
+from atlas_spark.training.distributions.of_totals import CellMoments
 from atlas_spark.training.fitted import BlockState, Predictor
 
 SIMPLE_METHODS = (*BASELINES, "plain_cp")
-COUNTS = ("cells", "out_of_stock", "no_last_year")  # the first columns of `Errors.sums`
+DECILES = tuple(number / 10 for number in range(1, 10))
+_NAIVE_LAGS = {7: 7, 12: 12}  # by `Calendar.season`; weekly sales are too often short of a year, and take one period
+
+
+def scored_request(settings: Settings) -> ForecastRequest:
+    """What a backtest forecasts: the intervals and quantiles that were asked for, of the pairs that have history."""
+    return ForecastRequest(
+        settings.horizon, allow_negative=settings.allow_negative, levels=settings.levels, quantiles=settings.quantiles
+    )
+
+
+@dataclass(frozen=True)
+class ScoredTotals:
+    """The forecasts of one level of totals, and all actual sales, new pairs' too. Cells short of stock are in neither."""
+
+    forecast: TotalSums
+    actual: FloatArray  # (members, horizon)
+
+    def __add__(self, other: "ScoredTotals") -> "ScoredTotals":
+        return ScoredTotals(self.forecast + other.forecast, self.actual + other.actual)
 
 
 @dataclass(frozen=True)
@@ -26,16 +58,18 @@ class Scored:
     steps: IntArray  # (cells,) from 0
     actual: FloatArray
     forecasts: FloatArray  # (1 + SIMPLE_METHODS, cells), the model's first
-    ends: FloatArray  # (2, levels, cells) of the model's intervals
-    totals: FloatArray  # (2, horizon): the model's expected sales, and all actual ones, new pairs' too
+    spread: Spread  # the model's
+    pinball: FloatArray  # (cells,) twice its pinball loss, in the mean over DECILES; NaN if it was not calibrated
+    naive_errors: FloatArray  # (2, cells) the scales of MASE and of RMSSE
+    totals: dict[str, ScoredTotals]  # by level
     no_last_year: BoolArray  # (cells,) where the baseline last_year is the exponential mean
     out_of_stock: tuple[IntArray, IntArray, IntArray]  # the stores, products and steps of the cells left out
 
     @classmethod
-    def nothing(cls, periods: int, horizon: int, levels: int) -> "Scored":
+    def nothing(cls, periods: int, request: ForecastRequest) -> "Scored":
         none, forecasts = np.zeros(0, np.int32), np.zeros((1 + len(SIMPLE_METHODS), 0))
-        ends, totals = np.zeros((2, levels, 0)), np.zeros((2, horizon))
-        return cls(periods, none, none, none, forecasts[0], forecasts, ends, totals, none > 0, (none, none, none))
+        of_cells = forecasts[0], forecasts, Spread.empty(request).take(none, none), forecasts[0], forecasts[:2]
+        return cls(periods, none, none, none, *of_cells, {}, none > 0, (none, none, none))
 
 
 def score_block(
@@ -43,6 +77,7 @@ def score_block(
     state_of: Callable[[Block], BlockState],
     plain: Model,
     request: ForecastRequest,
+    levels: dict[str, TotalLevel],
     axes: Axes,
     block: Block,
 ) -> Scored:
@@ -50,7 +85,7 @@ def score_block(
     horizon, periods, year = request.horizon, axes.calendar.periods, axes.calendar.year
     past = block.transform(lambda series: within(predictor.stores, predictor.products, series).until(periods))
     if not past.tiles:
-        return Scored.nothing(periods, horizon, len(predictor.intervals.levels))
+        return Scored.nothing(periods, request)
     parts, known = [], []
     for series in block:
         series = within(predictor.stores, predictor.products, series)
@@ -58,8 +93,9 @@ def score_block(
         known.append(series.seen[:, :periods].any(axis=1))
     everything = Series.join(parts)
     ahead = everything.take(np.concatenate(known))
+    with_deciles = replace(request, quantiles=(*request.quantiles, *DECILES))
     forecast = forecast_block(
-        predictor, axes, request, predictor.stores, state_of(past), PlannedRows.of(ahead, periods)
+        predictor, axes, with_deciles, predictor.stores, state_of(past), PlannedRows.of(ahead, periods)
     )
     simple = [np.concatenate([method(tile, horizon, year) for tile in past]) for method in BASELINES.values()]
     simple.append(plain.forecast(None, ForecastCells.of(ahead), explain=False).mean)
@@ -69,20 +105,33 @@ def score_block(
         np.nonzero(is_forecast & each) for each in (~_short(ahead), _short(ahead))
     )
     forecasts = np.vstack([forecast.mean[own[rows], steps], np.stack(simple)[:, rows, steps]]).astype(np.float32)
-    expected = forecast.chance * forecast.mean
-    expected[own[short_rows], short_steps] = 0
+    spread, actual, asked = forecast.spread.take(own[rows], steps), ahead.sales[rows, steps], len(request.quantiles)
+    errors, deciles = actual - spread.quantiles[asked:], np.array(DECILES)[:, None]
+    pinball = 2 * np.maximum(deciles * errors, (deciles - 1) * errors).mean(axis=0)
+    naive = np.hstack([_naive_errors(tile, _NAIVE_LAGS.get(axes.calendar.season, 1)) for tile in past])
+    in_stock = np.ones_like(forecast.mean)
+    in_stock[own[short_rows], short_steps] = 0
+    stocked = replace(forecast, moments=CellMoments(*(values * in_stock for values in vars(forecast.moments).values())))
     return Scored(
         periods,
         ahead.stores[rows],
         ahead.products[rows],
         steps.astype(np.int16),
-        ahead.sales[rows, steps],
+        actual,
         forecasts if request.allow_negative else np.maximum(forecasts, 0),
-        forecast.ends[:, :, own[rows], steps],
-        np.stack([cells.sum(axis=0, dtype=float) for cells in (expected, everything.sales * ~_short(everything))]),
+        replace(spread, quantiles=spread.quantiles[:asked]),
+        pinball if predictor.calibration.cells.is_tested else pinball * np.nan,
+        naive[:, rows],
+        {name: _totals(level.grouping, stocked, everything) for name, level in levels.items()},
         ~np.concatenate([has_last_year(tile, horizon, year) for tile in past])[rows, steps],
         (ahead.stores[short_rows], ahead.products[short_rows], short_steps),
     )
+
+
+def _totals(grouping: Grouping, forecast: Forecast, ahead: Series) -> ScoredTotals:
+    sales = (ahead.sales * ~_short(ahead)).astype(np.float64)
+    actual = add_up(grouping.members(ahead.stores, ahead.products), sales, grouping.count)
+    return ScoredTotals(TotalSums.of_forecast(grouping, forecast), actual)
 
 
 def _short(series: Series) -> BoolArray:
@@ -90,45 +139,15 @@ def _short(series: Series) -> BoolArray:
     return series.extras[IN_STOCK] < 1 if IN_STOCK in series.extras else np.zeros_like(series.seen)
 
 
-@dataclass(frozen=True)
-class Errors:
-    """Sums of errors for each scope, as (members, columns) with the columns of `error_columns`."""
+def _naive_errors(series: Series, lag: int) -> FloatArray:
+    """The mean absolute and the root mean square change over a lag in each series' history, as (2, series).
 
-    sums: dict[str, FloatArray]
-    totals: FloatArray  # (windows, 2, horizon)
-
-    def __add__(self, other: "Errors") -> "Errors":
-        return Errors({name: sums + other.sums[name] for name, sums in self.sums.items()}, self.totals + other.totals)
-
-    @classmethod
-    def of(cls, axes: Axes, origins: list[int], scored: Scored) -> "Errors":
-        window, horizon = origins.index(scored.periods), scored.totals.shape[1]
-        covered = (scored.ends[0] <= scored.actual) & (scored.actual <= scored.ends[1])
-        columns = error_columns(scored.forecasts, scored.actual, covered)
-        columns[:, COUNTS.index("no_last_year")] = scored.no_last_year
-        left_out = np.zeros((len(scored.out_of_stock[0]), columns.shape[1]))
-        left_out[:, COUNTS.index("out_of_stock")] = 1
-        own = scored.stores, scored.products, scored.steps
-        stores, products, steps = map(np.concatenate, zip(own, scored.out_of_stock, strict=True))
-        scopes = {
-            "horizon": (steps, horizon),
-            "window": (np.full(len(steps), window), len(origins)),
-            "region": level_members("region", axes, stores, products),
-            "product_group": level_members("product_group", axes, stores, products),
-        }
-        columns, totals = np.vstack([columns, left_out]), np.zeros((len(origins), 2, horizon))
-        totals[window] = scored.totals
-        return cls({scope: add_up(codes, columns, count) for scope, (codes, count) in scopes.items()}, totals)
-
-    @property
-    def overall(self) -> dict[str, float]:
-        """Each of COUNTS over all windows."""
-        return dict(zip(COUNTS, self.sums["window"].sum(axis=0), strict=False))
-
-
-def error_columns(forecasts: FloatArray, actual: FloatArray, covered: FloatArray) -> FloatArray:
-    """The (cells, columns) to add up: COUNTS, |actual|, each method's squared, absolute and signed error, and hits."""
-    errors = forecasts.astype(np.float64) - actual
-    by_method = np.stack([errors**2, np.abs(errors), errors], axis=1).reshape(3 * len(errors), len(actual))
-    counts = np.repeat(np.eye(len(COUNTS), 1), len(actual), axis=1)
-    return np.vstack([counts, np.abs(actual), by_method, covered]).T
+    A series without two rows so far apart gets those over one period.
+    """
+    found = np.zeros((2, len(series)))
+    for each in (each for each in sorted({1, lag}) if each < series.periods):
+        known = series.seen[:, each:] & series.seen[:, :-each]
+        changes, count = np.abs(series.sales[:, each:] - series.sales[:, :-each]) * known, known.sum(axis=1)
+        means = [ratio(np.sum(changes.astype(np.float64) ** power, axis=1), count) ** (1 / power) for power in (1, 2)]
+        found = np.where(count > 0, means, found)
+    return found

@@ -1,6 +1,6 @@
-"""Forecast one block: choose its pairs, apply the plan and the model, and add intervals and the chance of a row."""
+"""Forecast one block: choose its pairs, apply the plan and the model, and add its distributions and the chance of a row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,10 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.atlas.interface import PARTS, ForecastCells
 from atlas_spark.panel import Axes, PlannedRows, find, pair_keys, split_keys
 from atlas_spark.settings.declaration import Settings
+from atlas_spark.training.distributions.hurdle import interval_ends, interval_probabilities
+from atlas_spark.training.distributions.of_totals import CellMoments
 from atlas_spark.training.fitted import BlockState, Predictor
+from atlas_spark.training.open_flags import as_flags
 
 KINDS = ("established", "short_history", "new_pair", "new_product", "new_store")
 
@@ -22,10 +25,42 @@ class ForecastRequest:
     dead_after: int | None = None
     allow_negative: bool = False
     explain: bool = False
+    levels: tuple[int, ...] = ()
+    quantiles: tuple[float, ...] = ()
+    cumulative: bool = False
+    totals_by: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Settings) -> "ForecastRequest":
-        return cls(given.horizon, given.pairs == "all", given.dead_after, given.allow_negative, given.explain)
+        outputs = given.explain, given.levels, given.quantiles, given.cumulative, given.totals_by
+        return cls(given.horizon, given.pairs == "all", given.dead_after, given.allow_negative, *outputs)
+
+    @property
+    def probabilities(self) -> list[float]:
+        """All that `Spread.of` needs quantiles at."""
+        return [*interval_probabilities(self.levels), *self.quantiles]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The intervals and the quantiles that were asked for, of cells, of sums or of totals."""
+
+    ends: FloatArray  # (2, levels, ...)
+    quantiles: FloatArray  # (quantiles, ...)
+
+    @classmethod
+    def of(cls, request: ForecastRequest, quantiles: FloatArray, mean: FloatArray) -> "Spread":
+        """From the quantiles at the request's `probabilities`."""
+        of_intervals, others = np.split(quantiles, [2 * len(request.levels)])
+        return cls(interval_ends(of_intervals, mean), others)
+
+    @classmethod
+    def empty(cls, request: ForecastRequest) -> "Spread":
+        return cls.of(request, np.zeros((len(request.probabilities), 0, 1)), np.zeros((0, 1)))
+
+    def take(self, *index: IntArray) -> "Spread":
+        """Index the axes that follow those of the levels and of the quantiles."""
+        return Spread(self.ends[(slice(None), slice(None), *index)], self.quantiles[(slice(None), *index)])
 
 
 @dataclass(frozen=True)
@@ -52,8 +87,9 @@ class Forecast:
     recent: FloatArray  # (pairs,) as in `SeriesSummary`
     mean: FloatArray  # (pairs, horizon) if the cell has a row
     chance: FloatArray  # (pairs, horizon) that it has a row
-    deviation: FloatArray  # (pairs, horizon) the standard deviation about the mean
-    ends: FloatArray  # (2, levels, pairs, horizon) of the intervals
+    spread: Spread  # if it has a row
+    cumulative: Spread | None  # of the sums up to each period, in which a cell without a row is zero
+    moments: CellMoments  # for totals
     parts: FloatArray | None  # (PARTS, pairs, horizon)
     plan_use: PlanUse
 
@@ -76,7 +112,9 @@ def forecast_block(
     estimate = predictor.model.forecast(state.model_state, cells, request.explain)
 
     scheduled = axes.open_shares((stores, products), ahead)
-    opened = scheduled * _open_by_flags(covariates[list(predictor.open_flags)], state.expected_flags, rows)
+    flags = [covariates[c] if axes.covariates[c].is_flag else as_flags(covariates[c]) for c in predictor.open_flags]
+    flagged = _open_by_flags(np.reshape(flags, (len(flags), *scheduled.shape)), state.expected_flags, rows)
+    opened = (scheduled * flagged).astype(np.float32)
     alive = history.idle < (np.inf if request.all_pairs else request.dead_after or np.inf)
     if schedule := axes.schedule:
         alive &= np.minimum(schedule.stores.stops[stores], schedule.products.stops[products]) > ahead.start
@@ -86,13 +124,10 @@ def forecast_block(
     if parts is not None:  # the level takes up the clipping, so that the parts still add up
         parts[PARTS.index("level")] += mean - estimate.mean
         parts = (parts * opened)[:, alive]
-    ends, deviation = predictor.intervals.bounds(history, mean)
     plannable = predictor.ranges.varies & np.array([not each.is_event for each in axes.covariates], bool)
-    if predictor.unplanned_intervals and plannable.any():
-        unplanned = np.isnan(covariates[plannable]).all(axis=0)
-        wider = predictor.unplanned_intervals.bounds(history, mean)
-        ends, deviation = np.where(unplanned, wider[0], ends), np.where(unplanned, wider[1], deviation)
-    mean, ends, deviation = ((each * opened).astype(np.float32) for each in (mean, ends, deviation))
+    unplanned = np.isnan(covariates[plannable]).all(axis=0) if plannable.any() else np.zeros((1, 1), bool)
+    sales = predictor.calibration.cells(history, replace(estimate, mean=mean), unplanned)
+    sales, mean = sales.scaled(scheduled).happening(flagged.astype(np.float32)).take(alive), (mean * opened)[alive]
     chance = np.where(planned_chance > 0, planned_chance, predictor.new_pair_chance[:horizon]).astype(np.float32)
     if state.chance is None:
         chance[rows >= 0] = np.minimum(history.chance[rows >= 0, None] * predictor.presence[:horizon], 1)
@@ -106,7 +141,13 @@ def forecast_block(
         "short_history": history.rows < predictor.short_history,
     }
     kinds = np.select(list(is_of_kind.values()), list(map(KINDS.index, is_of_kind))).astype(np.int8)
-    of_cells = mean[alive], chance[alive], deviation[alive], np.maximum(ends, least)[:, :, alive], parts, plan_use
+    chance, negative = chance[alive], request.allow_negative
+    spread, cumulative = Spread.of(request, sales.quantiles(request.probabilities, negative), mean), None
+    if request.cumulative:
+        sums = predictor.calibration.sums.sum_quantiles(sales.happening(chance), request.probabilities, negative)
+        cumulative = Spread.of(request, sums, np.cumsum(chance * mean, axis=1))
+    moments = CellMoments.of(chance * mean, sales.happening(chance))
+    of_cells = mean, chance, spread, cumulative, moments, parts, plan_use
     return Forecast(state.split, stores[alive], products[alive], kinds[alive], history.recent[alive], *of_cells)
 
 

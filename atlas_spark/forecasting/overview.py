@@ -6,10 +6,9 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.forecasting.block_forecast import Forecast, PlanUse
-from atlas_spark.forecasting.totals import TotalSums, sum_forecast
+from atlas_spark.forecasting.totals import TotalLevel, TotalSums
 from atlas_spark.panel import pair_keys
 from atlas_spark.tags import stored
-from atlas_spark.training.fitted import FittedModel
 
 LARGEST_PAIRS = 1000
 MOVING_PAIRS = 50  # each way
@@ -50,11 +49,12 @@ class ForecastOverview:
     plan_use: PlanUse
 
     @classmethod
-    def of(cls, fitted: FittedModel, forecast: Forecast) -> "ForecastOverview":
+    def of(cls, levels: dict[str, TotalLevel], forecast: Forecast) -> "ForecastOverview":
         expected = (forecast.chance * forecast.mean).mean(axis=1)
         notable = NotablePairs.among(pair_keys(forecast.stores, forecast.products), expected, forecast.recent)
-        finite = np.isfinite(forecast.mean + forecast.chance) & np.isfinite(forecast.ends).all(axis=(0, 1))
-        return cls(sum_forecast(fitted, forecast), notable, finite.size, int(np.sum(~finite)), forecast.plan_use)
+        finite = np.isfinite(forecast.mean + forecast.chance + forecast.moments.variance)
+        totals = {name: TotalSums.of_forecast(level.grouping, forecast) for name, level in levels.items()}
+        return cls(totals, notable, finite.size, int(np.sum(~finite)), forecast.plan_use)
 
     @property
     def chain(self) -> FloatArray:

@@ -12,6 +12,8 @@ from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import ForecastError, SettingsError
 from atlas_spark.forecasting.block_forecast import Forecast, ForecastRequest, PlanUse, forecast_block
 from atlas_spark.forecasting.overview import ForecastOverview
+from atlas_spark.forecasting.totals import total_levels
+from atlas_spark.packing.inputs import Keys
 from atlas_spark.packing.plans import Plan, is_wide, with_plans
 from atlas_spark.panel import Axes, PlannedRows
 from atlas_spark.progress import ProgressLog
@@ -25,7 +27,7 @@ class Prediction:
     request: ForecastRequest
     forecasts: Blocks[Forecast]
     overview: ForecastOverview
-    warnings: list[str]  # about the plan, or the lack of one
+    warnings: list[str]  # about the plan or the lack of one, and about the distributions
 
     def __enter__(self) -> "Prediction":
         return self
@@ -34,8 +36,9 @@ class Prediction:
         self.forecasts.release()
 
 
-def check_size(request: ForecastRequest, axes: Axes) -> None:
-    """Refuse a request for more forecasts than the limit."""
+def check_request(request: ForecastRequest, keys: Keys, axes: Axes) -> None:
+    """Refuse a request for totals by an unknown column, or for more forecasts than the limit."""
+    total_levels(keys, axes, request.totals_by)
     stores, products, _ = axes.shape
     if request.all_pairs and stores * products * request.horizon > limits.FORECAST_CELLS:
         raise SettingsError(
@@ -58,14 +61,14 @@ def make_forecasts(
             f"The model was fitted and calibrated for {fitted.horizon} periods ahead, so it cannot forecast "
             f"{request.horizon}. Fit it again with that --horizon."
         )
-    check_size(request, fitted.axes)
+    check_request(request, fitted.keys, fitted.axes)
     with progress.stage("Predict"):
         lean = _for_executors(fitted)
         inputs: Blocks[Any] = states.map(lambda state: (state, None))
         if plan:
             inputs = _with_plan(fitted, request.horizon, states, plan, runtime)
         forecasts = inputs.map(partial(_forecast, lean, request)).cache()
-        overview = forecasts.total(partial(ForecastOverview.of, lean))
+        overview = forecasts.total(partial(ForecastOverview.of, total_levels(lean.keys, lean.axes, request.totals_by)))
     if overview.not_finite:
         raise ForecastError(
             f"{overview.not_finite:,} forecasts are not finite, so nothing was published. Look for extreme sales or "
@@ -73,7 +76,13 @@ def make_forecasts(
         )
     if not overview.cells:
         raise SettingsError("No pair is left to forecast. Raise --dead-after, or leave it out.")
-    return Prediction(request, forecasts, overview, _plan_warnings(fitted, request.horizon, plan, overview.plan_use))
+    warnings = _plan_warnings(fitted, request.horizon, plan, overview.plan_use)
+    if (request.quantiles or request.cumulative) and not all(c.cells.is_tested for c in fitted.calibrations.values()):
+        warnings.append(
+            "The model's distributions were not calibrated, so its quantiles are a guess. Fit it again with "
+            "--quantiles, and with more history if that is short."
+        )
+    return Prediction(request, forecasts, overview, warnings)
 
 
 def with_saved_plan(

@@ -28,9 +28,10 @@ class RecentHistory:
     def of(cls, packed: PackedSales, panels: list[Panel], overview: ForecastOverview) -> "RecentHistory":
         axes, stats, chosen = packed.axes, packed.stats, {"pair": overview.notable.keys}
         first = max(0, axes.calendar.periods - _PERIODS.get(axes.calendar.season, 60))
-        for level, sums in overview.totals.items():
-            order = np.argsort(-sums.expected.sum(axis=1), kind="stable")
-            chosen[level] = np.sort(order[sums.pairs[order] > 0][:LARGEST_MEMBERS])
+        for level in TOTAL_LEVELS:
+            present = (sums := overview.totals[level]).present
+            order = np.argsort(-sums.expected[present].sum(axis=1), kind="stable")
+            chosen[level] = np.sort(present[order[:LARGEST_MEMBERS]])
         parts = [part for panel in panels for part in panel.blocks.map(partial(_add_up, axes, first, chosen)).collect()]
         sales = {level: reduce(np.add, (part[level] for part in parts)) for level in parts[0]}
         sales["pair"] = np.where(sales.pop("rows") > 0, sales["pair"], np.nan)

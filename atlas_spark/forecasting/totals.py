@@ -1,51 +1,118 @@
-"""Expected sales added up by store, product, region, product group and chain.
+"""Expected sales added up by store, product, region, product group, chain and `totals_by`, with their quantiles."""
 
-A total's variance is that of its cells, plus an error that they share: a good or a bad week moves them together.
-The shared error is measured on holdout forecasts, for each level of totals, as a share of expected sales.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
 
-from atlas_spark.arrays import FloatArray, IntArray, add_up
+from atlas_spark.arrays import FloatArray, IntArray, add_up, ratio, take_rows
+from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import Forecast
-from atlas_spark.panel import TOTAL_LEVELS, level_members
-from atlas_spark.training.fitted import FittedModel
+from atlas_spark.packing.inputs import Keys
+from atlas_spark.panel import TOTAL_LEVELS, Axes, Grouping, all_groupings, attribute_key, part_key
+from atlas_spark.reading.columns import listed
+from atlas_spark.training.distributions.calibration import Calibration
+from atlas_spark.training.distributions.of_totals import CellMoments
+
+
+@dataclass(frozen=True)
+class TotalLevel:
+    key: str  # among `all_groupings`
+    grouping: Grouping
+    is_shown: bool = True
+
+
+def total_levels(keys: Keys, axes: Axes, totals_by: Sequence[str]) -> dict[str, TotalLevel]:
+    """The usual levels of totals and those of some columns, by the names that `total_by` gives them."""
+    found = {level: TotalLevel(level, Grouping.of_level(level, axes)) for level in TOTAL_LEVELS}
+    # The only store is the chain, and so is the one group of ids that have none.
+    for level, members in (
+        ("store", keys.names("store")),
+        ("region", axes.stores.group_names),
+        ("product_group", axes.products.group_names),
+    ):
+        found[level] = replace(found[level], is_shown=bool(members))
+    columns: list[tuple[str, str]] = []
+    for noun, axis in (("store", axes.stores), ("product", axes.products)):
+        columns += [(name, attribute_key(noun, name)) for name in axis.attributes.column_names]
+        columns += [(name, part_key(noun, place)) for place, name in enumerate(keys.names(noun)) if axis.parts]
+    groupings = all_groupings(axes) if totals_by else {}
+    for wanted in totals_by:
+        matches = [each for each in columns if each[0] == wanted]
+        matches = matches or [each for each in columns if each[0].casefold() == wanted.casefold()]
+        if not matches and (wanted in TOTAL_LEVELS or wanted in (keys.store, keys.product)):
+            continue
+        if not matches:
+            known = f"They have {listed([name for name, _ in columns])}." if columns else "Give --stores or --products."
+            raise SettingsError(f'Neither the store table nor the product table has "{wanted}" (--totals-by). {known}')
+        if len(matches) > 1:
+            raise SettingsError(f'Both the stores and the products have "{wanted}" (--totals-by). Rename one of them.')
+        ((name, key),) = matches
+        if name in TOTAL_LEVELS and not _is_same(groupings[key], found[name].grouping):
+            name = f"{name}_column"
+        found.setdefault(name, TotalLevel(key, groupings[key]))
+    return found
+
+
+def _is_same(one: Grouping, other: Grouping) -> bool:
+    if one.of_stores != other.of_stores:
+        return False
+    pairs = np.unique(np.column_stack([one.codes, other.codes]), axis=0)
+    return len(pairs) == len(np.unique(one.codes)) == len(np.unique(other.codes))
 
 
 @dataclass(frozen=True)
 class TotalSums:
-    """The totals of one level, such as each store's, for each period ahead."""
+    """The totals of one level, such as each store's, with a row for each part of a total that one split forecasts."""
 
-    expected: FloatArray  # (totals, horizon)
-    variance: FloatArray  # of the cells, as if they were independent
-    shared: FloatArray  # the standard deviation of what they share
-    pairs: IntArray  # (totals,)
+    count: int  # of the level's members
+    splits: IntArray  # (rows,)
+    members: IntArray  # (rows,)
+    moments: CellMoments
+
+    @classmethod
+    def of(cls, count: int, splits: IntArray, members: IntArray, moments: CellMoments) -> "TotalSums":
+        """Add up the rows of the same split and member."""
+        keys, places = np.unique(splits.astype(np.int64) * count + members, return_inverse=True)
+        return cls(count, *np.divmod(keys, count), moments.added_up(places, len(keys)))
+
+    @classmethod
+    def of_forecast(cls, grouping: Grouping, forecast: Forecast) -> "TotalSums":
+        members = grouping.members(forecast.stores, forecast.products)
+        return cls.of(grouping.count, np.full(len(members), forecast.split), members, forecast.moments)
 
     def __add__(self, other: "TotalSums") -> "TotalSums":
-        return TotalSums(**{name: sums + getattr(other, name) for name, sums in vars(self).items()})
+        splits, members = np.append(self.splits, other.splits), np.append(self.members, other.members)
+        return TotalSums.of(self.count, splits, members, CellMoments.join([self.moments, other.moments]))
 
-    def ends(self, coverages: tuple[int, ...], freedom: int, least: float) -> FloatArray:
-        """The intervals' (2, coverages, totals, horizon) ends, by Student's t with these degrees of freedom."""
-        reach = stdtrit(freedom, 0.5 + np.array(coverages, float) / 200)[:, None, None]
-        width = reach * np.sqrt(self.variance + self.shared**2)
-        ends: FloatArray = np.maximum(np.stack([self.expected - width, self.expected + width]), least)
-        return ends
+    @property
+    def present(self) -> IntArray:
+        """The members that have a forecast."""
+        return np.unique(self.members)
 
+    @property
+    def expected(self) -> FloatArray:
+        """The expected sales, as (members, horizon)."""
+        return add_up(self.members, self.moments.expected, self.count)
 
-def sum_forecast(fitted: FittedModel, forecast: Forecast) -> dict[str, TotalSums]:
-    """Add up one block's forecasts, for each level of totals."""
-    split = fitted.split(forecast.split)
-    mean, chance = forecast.mean.astype(np.float64), forecast.chance.astype(np.float64)
-    variance = chance * (forecast.deviation.astype(np.float64) ** 2 + (1 - chance) * mean**2)
-    growth = split.predictor.intervals.by_horizon
-    growth = (growth / growth.mean())[: mean.shape[1]]
-    sums = {}
-    for level in TOTAL_LEVELS:
-        codes, count = level_members(level, fitted.axes, forecast.stores, forecast.products)
-        expected = add_up(codes, chance * mean, count)
-        shared = split.shared_errors[level] * growth * np.abs(expected)
-        sums[level] = TotalSums(expected, add_up(codes, variance, count), shared, np.bincount(codes, minlength=count))
-    return sums
+    def quantiles(
+        self, key: str, calibrations: Mapping[int, Calibration], probabilities: Sequence[float], allow_negative: bool
+    ) -> FloatArray:
+        """The (probabilities, members, horizon) quantiles, from each split's calibration of this level.
+
+        The parts of a total that several splits forecast move together in what their cells share, and no further.
+        """
+        moments = self.moments
+        quantiles, shared = np.zeros((len(probabilities), *moments.expected.shape)), np.zeros_like(moments.expected)
+        for split in np.unique(self.splits):
+            rows, model = np.flatnonzero(self.splits == split), calibrations[split].of_totals(key)
+            own = take_rows(moments, rows)
+            quantiles[:, rows] = model(own).quantiles(probabilities, allow_negative) * (own.variance > 0)
+            shared[rows] = model.shared(own)
+        variance, together, apart = (
+            add_up(self.members, each, self.count)
+            for each in (moments.variance, shared, np.sqrt(moments.variance + shared**2))
+        )
+        added = add_up(self.members, quantiles.transpose(1, 0, 2), self.count).transpose(1, 0, 2)
+        narrowed = self.expected + (added - self.expected) * ratio(np.sqrt(variance + together**2), apart, 1)
+        return np.where(np.bincount(self.members, minlength=self.count)[:, None] > 1, narrowed, added)

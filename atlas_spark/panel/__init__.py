@@ -8,7 +8,8 @@ from atlas_spark.panel.axis import Axis, Covariances, hashed_noise, members_by_g
 from atlas_spark.panel.block import TILE_SERIES, Block, PackedCells, no_bits
 from atlas_spark.panel.calendar import Calendar, Freq, Labels
 from atlas_spark.panel.cell_kinds import Anomalies, CellKind
-from atlas_spark.panel.panel import TOTAL_LEVELS, Axes, Covariate, Panel, level_members, within
+from atlas_spark.panel.groupings import TOTAL_LEVELS, Grouping, all_groupings, attribute_key, level_members, part_key
+from atlas_spark.panel.panel import Axes, Covariate, Panel, within
 from atlas_spark.panel.planned_rows import PlannedRows
 from atlas_spark.panel.sampling import as_series, sample
 from atlas_spark.panel.schedule import Lifetimes, Schedule, Spans

@@ -1,4 +1,4 @@
-"""The store x product x period tensor of sales, the axes that index it, and the levels at which it is added up."""
+"""The store x product x period tensor of sales, and the axes that index it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,8 +15,6 @@ from atlas_spark.panel.schedule import Schedule, Spans
 from atlas_spark.panel.series import Series
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.tags import stored
-
-TOTAL_LEVELS = ("chain", "region", "product_group", "store", "product")
 
 
 @stored("covariate")
@@ -111,16 +109,3 @@ class Panel:
 def within(stores: BoolArray, products: BoolArray, series: Series) -> Series:
     """Return the series whose store and product are both selected by masks over the axes."""
     return series.take(stores[series.stores] & products[series.products])
-
-
-def level_members(level: str, axes: Axes, stores: IntArray, products: IntArray) -> tuple[IntArray, int]:
-    """Return the member of `level` that each store-product pair belongs to, and the number of members.
-
-    For regions and product groups, one extra last member collects the stores or products that have none.
-    """
-    if level == "chain":
-        return np.zeros(len(stores), np.int32), 1
-    axis, positions = (axes.stores, stores) if level in ("store", "region") else (axes.products, products)
-    if level in ("store", "product"):
-        return positions, len(axis)
-    return axis.groups[positions] % (len(axis.group_names) + 1), len(axis.group_names) + 1

@@ -42,6 +42,11 @@ class Series:
         return self.seen & (self.extras[DECLARED] <= CellKind.ESTIMATED) if DECLARED in self.extras else self.seen
 
     @property
+    def is_as_recorded(self) -> BoolArray:
+        """The cells whose sales are the input's own, and no estimate of demand."""
+        return self.seen & (self.extras[DECLARED] == CellKind.ORDINARY) if DECLARED in self.extras else self.seen
+
+    @property
     def sale_only(self) -> list[int]:
         """The numbers of the covariates that are known only where something sold."""
         return [column for column in range(len(self.covariates)) if STAND_IN.format(column) in self.extras]

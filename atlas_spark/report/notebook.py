@@ -78,7 +78,7 @@ def locate(fitted: FittedModel, recent_history: RecentHistory, store: object, pr
 def plot(fitted: FittedModel, recent_history: RecentHistory, prediction: Prediction, level: str, member: int) -> Plot:
     """Build the plot of the level and member that `locate` returned."""
     if level == "pair":
-        tabulate = ForecastTable(fitted.keys, fitted.axes, fitted.levels, explain=False)
+        tabulate = ForecastTable(fitted.keys, fitted.axes, prediction.request)
         rows = pa.concat_tables(prediction.forecasts.map(partial(_rows_of_pair, tabulate, member)).collect())
     else:
         rows = totals_table(fitted, prediction)

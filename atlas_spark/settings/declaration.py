@@ -52,6 +52,12 @@ def _known_country(code: str) -> str:
     return code
 
 
+def _probability(value: float) -> float:
+    if not 0 < (rounded := round(value, 6)) < 1:
+        raise ValueError("a quantile lies between 0 and 1, such as 0.5 for the median")
+    return rounded
+
+
 def _setting(default: Any, description: str, **bounds: Any) -> Any:
     return Field(default, description=description, **bounds)
 
@@ -65,7 +71,12 @@ Levels = Annotated[
     BeforeValidator(_listed),
     AfterValidator(lambda levels: tuple(sorted(set(levels)))),
 ]
-Layer = Literal["promotions", "rhythms", "factorization", "seasons", "holidays", "trend", "blend", "corrector"]
+Probabilities = Annotated[
+    tuple[Annotated[float, AfterValidator(_probability)], ...],
+    BeforeValidator(_listed),
+    AfterValidator(lambda probabilities: tuple(sorted(set(probabilities)))),
+]
+Layer = Literal["promotions", "rhythms", "factorization", "seasons", "holidays", "trend", "blend", "trees", "corrector"]
 Guard = Literal["stale", "thin", "drift"]
 
 
@@ -189,9 +200,14 @@ class ForecastSettings(_Section):
     """The forecasts"""
 
     levels: Levels = _setting((80, 95), "The coverage of the intervals, in percent. An empty list gives none.")
+    quantiles: Probabilities = _setting((), "Quantiles to write, such as 0.5,0.975 for the columns q_50 and q_97_5.")
+    cumulative: bool = _setting(
+        False, "Add columns for each pair's sum from the origin up to each period, with its intervals and quantiles."
+    )
+    totals_by: Names = _setting((), "More columns of the store or product table to add the forecasts up by.")
     pairs: Literal["active", "all"] = _setting("active", "Every pair with history, or also those that never sold.")
     dead_after: int | None = _setting(None, "Leave out active pairs that sold nothing in this many last periods.", ge=1)
-    allow_negative: bool = _setting(False, "Let forecasts and intervals go below zero.")
+    allow_negative: bool = _setting(False, "Let forecasts, intervals and quantiles go below zero.")
     explain: bool = _setting(False, "Add columns that split each forecast into parts.")
     scenario: Name = _setting("what-if", "The name under which predict keeps its forecast in scenarios.")
     windows: int = _setting(3, "The origins of a backtest, one horizon apart.", ge=1, le=100)

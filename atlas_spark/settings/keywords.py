@@ -27,12 +27,19 @@ class PredictKeywords(TypedDict, total=False):
     """Periods to forecast. Default: 8."""
     levels: Sequence[int] | str | int
     """The coverage of the intervals, in percent. An empty list gives none. Default: 80,95."""
+    quantiles: Sequence[float] | str | float
+    """Quantiles to write, such as 0.5,0.975 for the columns q_50 and q_97_5."""
+    cumulative: bool
+    """Add columns for each pair's sum from the origin up to each period, with its intervals and quantiles.
+    Default: false."""
+    totals_by: Sequence[str] | str
+    """More columns of the store or product table to add the forecasts up by."""
     pairs: Literal["active", "all"]
     """Every pair with history, or also those that never sold. Default: active."""
     dead_after: int | None
     """Leave out active pairs that sold nothing in this many last periods."""
     allow_negative: bool
-    """Let forecasts and intervals go below zero. Default: false."""
+    """Let forecasts, intervals and quantiles go below zero. Default: false."""
     explain: bool
     """Add columns that split each forecast into parts. Default: false."""
     scenario: str

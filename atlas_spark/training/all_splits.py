@@ -45,16 +45,17 @@ def fit_all(
         name = packed.layout.splits.names[whole.number]
         split = whole.filtered(settings.min_store_rows, settings.min_product_rows, progress.of(name))
         training = TrainingContext(settings, progress.of(name), checkpoints(split.panel) if checkpoints else None)
-        training.wants_holdouts = bool(settings.levels)
+        training.wants_holdouts = wants_distributions(settings)
         if earlier and {**shaping_settings(Settings()), **earlier.settings} == shaping:  # it may predate some settings
             _warm_start(training, earlier, name, split.panel)
-        fit = fit_split(split, training, settings.levels)
+        fit = fit_split(split, training)
         return fit, split.panel.blocks.map(fit.state_of), split.panel
 
     fits, parts, panels = zip(*side_by_side(fit, packed), strict=True)
     states = reduce(lambda some, more: some.union(more), parts).cache()
     splits = tuple(each.with_effects(states) for each in fits)
-    fitted = FittedModel(packed.keys, packed.axes, packed.layout, shaping, splits)
+    kept = settings.levels, settings.quantiles, settings.totals_by
+    fitted = FittedModel(packed.keys, packed.axes, packed.layout, shaping, splits, *kept)
     return TrainingResult(fitted, states, list(panels))
 
 
@@ -70,6 +71,11 @@ def side_by_side(function: Callable[[SplitPanel], T], packed: PackedSales) -> li
             return list(map(function, parts))
         with ThreadPoolExecutor(_AT_ONCE) as pool:
             return list(pool.map(function, parts))
+
+
+def wants_distributions(settings: Settings) -> bool:
+    """Whether any output needs them. If none does, the paper's model saves the fits that would calibrate them."""
+    return bool(settings.levels or settings.quantiles)
 
 
 def shaping_settings(settings: Settings) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from atlas_spark.packing.block_layout import BlockLayout
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel import Anomalies, Axes, PlannedRows
 from atlas_spark.tags import stored
-from atlas_spark.training.intervals import ConformalIntervals
+from atlas_spark.training.distributions.calibration import Calibration
 from atlas_spark.training.series_summary import SeriesSummary
 
 
@@ -33,7 +33,7 @@ class Predictor:
     """All that an executor needs to forecast a block of one split, apart from the block's state."""
 
     model: Model
-    intervals: ConformalIntervals
+    calibration: Calibration
     ranges: CovariateRanges
     stores: BoolArray  # (stores,) those that it forecasts
     products: BoolArray  # (products,)
@@ -41,7 +41,6 @@ class Predictor:
     sold_products: BoolArray  # (products,)
     presence: FloatArray  # (horizon,) how a period scales the chance of a row, as a closed Sunday does
     new_pair_chance: FloatArray  # (horizon,) of a row, for a pair that never had one
-    unplanned_intervals: ConformalIntervals | None = None  # for cells that have no plan at all
     open_flags: tuple[int, ...] = ()  # the covariates whose zero means that nothing sells
     planned: PlannedPairs | None = None
     short_history: int = 8  # a series with fewer rows has the history_kind short_history
@@ -53,8 +52,6 @@ class FittedSplit:
 
     number: int  # in the layout
     predictor: Predictor
-    shared_errors: dict[str, float]  # for each level of totals, the error that its cells share, as a share of sales
-    shared_error_freedom: int  # degrees of freedom; few holdouts say little of the shared errors
     fits: tuple[NamedFit, ...]
     hyperparameters: Objective
     hyperparameters_age: int  # periods since a search chose them
@@ -70,14 +67,17 @@ class FittedModel:
     layout: BlockLayout
     settings: dict[str, Any]  # those that shaped it
     splits: tuple[FittedSplit, ...]
+    levels: tuple[int, ...]  # of its intervals
+    quantiles: tuple[float, ...] = ()  # that its forecasts have, unless others are asked for
+    totals_by: tuple[str, ...] = ()  # likewise
 
     @property
     def horizon(self) -> int:
         return int(self.settings["horizon"])
 
     @property
-    def levels(self) -> tuple[int, ...]:
-        return self.splits[0].predictor.intervals.levels
+    def calibrations(self) -> dict[int, Calibration]:
+        return {split.number: split.predictor.calibration for split in self.splits}
 
     @property
     def losses(self) -> list[float]:

@@ -1,4 +1,4 @@
-"""Train the model of one split, and calibrate its intervals, its totals and its chances of a row."""
+"""Train the model of one split, and calibrate its distributions and its chances of a row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,26 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, add_up
+from atlas_spark.arrays import BoolArray, FloatArray
 from atlas_spark.atlas.covariates.ranges import measure_ranges
 from atlas_spark.atlas.factorization.search import highest_rank
-from atlas_spark.atlas.interface import HoldoutForecast, MeasureEffects, PairStates, TrainingContext
+from atlas_spark.atlas.interface import MeasureEffects, PairStates, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.errors import InputError
-from atlas_spark.panel import TOTAL_LEVELS, Anomalies, Axes, Block, Panel, PanelStatistics, Series, level_members
+from atlas_spark.panel import Anomalies, Block, Panel, PanelStatistics
 from atlas_spark.progress import ProgressLog
 from atlas_spark.training.declared_demand import Demand
+from atlas_spark.training.distributions.calibration import calibrate
+from atlas_spark.training.distributions.holdouts import HoldoutSales
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
-from atlas_spark.training.intervals import HoldoutSales, calibrate
 from atlas_spark.training.open_flags import expected_flags
 from atlas_spark.training.openings import planned_pairs
 from atlas_spark.training.presence import Presence, weekday_presence
 from atlas_spark.training.series_summary import SeriesSummary
-
-_UNTESTED_SHARED_ERROR, _LEAST_SHARED_ERROR = 0.15, 0.01
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class SplitFit:
         return replace(self.fitted, effects=self.measure_effects(pairs, self.fitted.predictor.ranges))
 
 
-def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, ...]) -> SplitFit:
+def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
     """Train a model on the split's demand, and calibrate it."""
     panel, settings = split.panel, training.settings
     stats, horizon, cycle = panel.stats, settings.horizon, panel.axes.calendar.season
@@ -85,18 +84,14 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
     trained = (train_paper_model if settings.model == "atlas" else train_ensemble)(usable, training)
     if usable is not panel:
         usable.release()
-    holdouts = [_with_sales(holdout, trained.sample, cycle) for holdout in trained.holdouts]
-    unplanned = [
-        _with_sales(HoldoutForecast(each.origin, each.unplanned), trained.sample, cycle)
-        for each in trained.holdouts
-        if each.unplanned is not None
-    ]
+    grid = TimeGrid(panel.axes.calendar, horizon, settings.country)
+    presence = Presence.of(panel, panel.blocks.map(demand), demand.could_have_a_row, grid)
+    holdouts = [HoldoutSales.of(each, trained.sample, demand, grid, presence is not None) for each in trained.holdouts]
     summary = SeriesSummary.of([trained.sample], horizon, cycle)
-    closing = [panel.axes.covariates[column].name for column in demand.open_flags]
+    closing = [each.name for column in demand.open_flags if (each := panel.axes.covariates[column]).is_flag]
     predictor = Predictor(
         model=trained.model,
-        intervals=calibrate(holdouts, summary, levels, horizon),
-        unplanned_intervals=calibrate(unplanned, summary, levels, horizon) if unplanned else None,
+        calibration=calibrate(holdouts, summary, panel.axes, horizon, settings.seed),
         ranges=measure_ranges(panel),
         stores=split.stores,
         products=split.products,
@@ -110,8 +105,6 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
     fitted = FittedSplit(
         number=split.number,
         predictor=predictor,
-        shared_errors={level: _shared_error(level, panel.axes, holdouts) for level in TOTAL_LEVELS},
-        shared_error_freedom=2 + 2 * len(holdouts),  # two for the prior, and two for each holdout
         fits=tuple(training.fits),
         hyperparameters=trained.hyperparameters,
         hyperparameters_age=training.hyperparameters_age,
@@ -119,7 +112,6 @@ def fit_split(split: SplitPanel, training: TrainingContext, levels: tuple[int, .
         effects=tuple(each for each in trained.effects if each.covariate not in closing),
         rivals=training.rivals,
     )
-    presence = Presence.of(panel, demand, TimeGrid(panel.axes.calendar, horizon, settings.country))
     state_of = partial(_block_state, trained.state_of, demand, presence, split.number, horizon)
     return SplitFit(fitted, state_of, trained.measure_effects)
 
@@ -138,33 +130,6 @@ def _block_state(
     anomalies = Anomalies.join([demand.set_aside(block), found])
     flags = expected_flags(demand.open_flags, demand.axes.calendar, horizon, block)
     return BlockState(block.number, split, summary, state, chance, anomalies, expected_flags=flags)
-
-
-def _with_sales(holdout: HoldoutForecast, sample: Series, cycle: int) -> HoldoutSales:
-    origin, horizon, finite = holdout.origin, holdout.forecast.shape[1], ~np.isnan(holdout.forecast).any(axis=1)
-    known = sample.take(np.flatnonzero(sample.seen[:, :origin].any(axis=1))[finite])
-    ahead = known.held_out(origin, origin + horizon)
-    history = SeriesSummary.of([known.between(0, origin)], horizon, cycle)
-    return HoldoutSales(history, np.maximum(holdout.forecast[finite], 0), np.where(ahead.seen, ahead.sales, np.nan))
-
-
-def _shared_error(level: str, axes: Axes, holdouts: list[HoldoutSales]) -> float:
-    """The error that the cells of one total have in common, as a share of its expected sales.
-
-    It is the root of a ratio of two sums over all pairs of cells within a total: of the products of their errors, and
-    of the products of their expected sales. Such pairs are as common in the sample as in the whole panel.
-    """
-    sums = np.zeros(2)
-    for holdout in holdouts:
-        trading = np.isfinite(holdout.actual).any(axis=0)  # a period without any row says nothing of totals
-        expected = (holdout.history.chance[:, None] * holdout.forecast)[:, trading]
-        both = np.stack([np.nan_to_num(holdout.actual[:, trading]) - expected, expected], axis=2).astype(np.float64)
-        codes, count = level_members(level, axes, holdout.history.stores, holdout.history.products)
-        sums += np.sum(add_up(codes, both, count) ** 2 - add_up(codes, both**2, count), axis=(0, 1))
-    errors, sales = sums
-    if sales <= 0:
-        return _UNTESTED_SHARED_ERROR * (not holdouts)
-    return max(float(np.sqrt(max(errors, 0) / sales)), _LEAST_SHARED_ERROR)
 
 
 def _new_pair_chance(stats: PanelStatistics, pairs: int, horizon: int) -> FloatArray:

@@ -1,6 +1,7 @@
 """Flags that say whether a store is open or a product is listed.
 
-Such a flag is no cause of demand. Its off cells are closures, to be set aside in the past and zero in the future.
+Such a flag is no cause of demand. Its off cells are closures, to be set aside in the past and zero in the future. A
+count or a share of open days is a flag too, which is off at zero; its other values are an ordinary covariate's.
 """
 
 import numpy as np
@@ -14,9 +15,8 @@ _STRAY_SHARE = 0.005  # of those, that they may have had all the same
 
 
 def open_flags(panel: Panel) -> tuple[int, ...]:
-    """The numbers of the flags under which nothing sells when they are off."""
-    columns = [column for column, each in enumerate(panel.axes.covariates) if each.is_flag]
-    if not columns:
+    """The numbers of the covariates under which nothing sells when they are zero."""
+    if not (columns := list(range(len(panel.axes.covariates)))):
         return ()
     (off, sold_off), (on, sold_on) = panel.blocks.total(lambda block: _counts(columns, block))
     missed = off * sold_on / np.maximum(on, 1)
@@ -27,9 +27,17 @@ def expected_flags(columns: tuple[int, ...], calendar: Calendar, horizon: int, b
     """The chances, (flags, series, horizon), that the open flags are on where no plan says."""
     if not (columns and block.tiles):
         return None
-    parts = [[forecast_covariate(series.covariates[c], calendar, horizon)[0] for c in columns] for series in block]
+    parts = [
+        [forecast_covariate(as_flags(series.covariates[c]), calendar, horizon)[0] for c in columns] for series in block
+    ]
     chances: FloatArray = np.nan_to_num(np.concatenate(parts, axis=1), nan=1).clip(0, 1)
     return chances
+
+
+def as_flags(values: FloatArray) -> FloatArray:
+    """One where a value is not zero. NaN stays."""
+    flags: FloatArray = np.abs(np.sign(values))
+    return flags
 
 
 def _counts(columns: list[int], block: Block) -> FloatArray:
@@ -37,6 +45,6 @@ def _counts(columns: list[int], block: Block) -> FloatArray:
     counts = np.zeros((2, 2, len(columns)))
     for series in block:
         for value, total in enumerate(counts):
-            cells = series.covariates[columns] == value
+            cells = as_flags(series.covariates[columns]) == value
             total += cells.sum(axis=(1, 2)), (cells & (series.sales > 0)).sum(axis=(1, 2))
     return counts

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, ratio
+from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble.cleaning.outages import Activity, OutageFinder, Outages
 from atlas_spark.ensemble.cleaning.returns import fit_hazards, no_returns
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Block, Panel, PanelStatistics, Series
-from atlas_spark.training.declared_demand import Demand
 from atlas_spark.training.series_summary import chance_weights
 
 _WEEKDAY_WEEKS = 8  # the recent weeks that tell which weekdays have rows
@@ -27,15 +27,16 @@ class Presence:
     hazards: FloatArray
 
     @classmethod
-    def of(cls, panel: Panel, demand: Demand, grid: TimeGrid) -> "Presence | None":
-        """Fit the outages of rows in two passes. It is None if no series lacks a row after its first."""
+    def of(
+        cls, panel: Panel, blocks: Blocks[Block], could_have_a_row: Callable[[Series], BoolArray], grid: TimeGrid
+    ) -> "Presence | None":
+        """Fit the outages of rows in two passes over the panel's demand. It is None if no series lacks a row."""
         stats = panel.stats
         if stats.rows == stats.period_starts @ np.arange(len(stats.period_starts), 0, -1):
             return None
-        blocks = panel.blocks.map(demand)
-        evidence = sum_by_product(panel, blocks, partial(_evidence, demand.could_have_a_row, grid), 3 * grid.periods)
+        evidence = sum_by_product(panel, blocks, partial(_evidence, could_have_a_row, grid), 3 * grid.periods)
         weekdays = weekday_presence(stats, grid.calendar.season, grid.horizon)
-        presence = cls(OutageFinder.of(grid, evidence), demand.could_have_a_row, weekdays, np.zeros(0))
+        presence = cls(OutageFinder.of(grid, evidence), could_have_a_row, weekdays, np.zeros(0))
         return replace(presence, hazards=fit_hazards(blocks.total(presence._return_counts), grid, stats))
 
     def ahead(self, demand: Block) -> FloatArray:

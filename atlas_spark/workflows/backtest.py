@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from atlas_spark.evaluation.backtesting import run_backtest
+from atlas_spark.evaluation.scoring import scored_request
 from atlas_spark.packing.pack import PackedSales, pack
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import Settings
@@ -15,7 +16,7 @@ from atlas_spark.storage.tables.backtests import BacktestTables
 from atlas_spark.workflows.context import Outcome, Sheet, check_extras, input_tables, running
 from atlas_spark.workflows.tracking import track_backtest
 
-_SHOWN = ("method", "rmse", "mae", "wape", "bias")
+_SHOWN = ("method", "rmse", "mae", "wape", "bias", "mase")
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ def backtest(settings: Settings, progress: ProgressLog) -> Outcome:
         run, destination = context.run, context.destination
         run.packed = packed = pack(tables, settings, context.runtime, progress)
         with progress.stage("Open the output"):
-            schema = BacktestTables(packed.keys, packed.axes, settings.levels, settings.model).predictions_schema
+            schema = BacktestTables(
+                packed.keys, packed.axes, scored_request(settings), settings.model
+            ).predictions_schema
             publishing.prepare(destination, publishing.BACKTEST, "backtests", schema, packed.keys, run)
         scores, calendar = score(packed, settings, progress), packed.axes.calendar
         with progress.stage("Write"):
@@ -56,9 +59,9 @@ def backtest(settings: Settings, progress: ProgressLog) -> Outcome:
 
 def score(packed: PackedSales, settings: Settings, progress: ProgressLog) -> BacktestScores:
     """Run the backtest and make its two tables. The command writes them, and `atlas_spark.backtest` returns them."""
-    tables = BacktestTables(packed.keys, packed.axes, settings.levels, settings.model)
+    tables = BacktestTables(packed.keys, packed.axes, scored_request(settings), settings.model)
     schema = tables.predictions_schema  # before the work, since a key may have the name of an output column
     origins, scored, errors = run_backtest(packed, settings, progress)
     packed.blocks.release()
-    cells = int(errors.sums["window"][:, 0].sum())
+    cells = int(errors.overall["cells"][0])
     return BacktestScores(tables.metrics(errors, origins), Rows(schema, scored.map(tables.predictions)), origins, cells)

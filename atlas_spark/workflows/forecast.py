@@ -9,7 +9,7 @@ from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.guards import guard_forecast, guard_input
-from atlas_spark.forecasting.prediction import Prediction, check_size, make_forecasts, with_saved_plan
+from atlas_spark.forecasting.prediction import Prediction, check_request, make_forecasts, with_saved_plan
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.packing.inputs import InputTables, Keys
 from atlas_spark.packing.pack import PackedSales, pack
@@ -37,7 +37,6 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
     with running("forecast", settings, progress) as context:
         run, runtime = context.run, context.runtime
         packed = read_sales(run, tables, runtime)
-        check_size(request, packed.axes)
         plan = packed.plan or plan_for(settings.future, packed.axes, run.settings, runtime, progress)
         with progress.stage("Open the output"):
             prepare(context, packed.keys, packed.axes)
@@ -54,6 +53,7 @@ def read_sales(run: Run, tables: InputTables, runtime: Runtime) -> PackedSales:
     """
     run.packed = packed = pack(tables, run.settings, runtime, run.progress)
     run.settings = run.settings.model_copy(update=packed.columns)
+    check_request(ForecastRequest.of(run.settings), packed.keys, packed.axes)
     guard_input(packed.axes.calendar, packed.stats.period_input_rows, run.settings, run.progress)
     return packed
 
@@ -92,7 +92,7 @@ def fit_and_forecast(
 
 def prepare(context: Context, keys: Keys, axes: Axes) -> None:
     """Fail now if the destination cannot take forecasts with these keys."""
-    schema = ForecastTable(keys, axes, (), explain=True).schema
+    schema = ForecastTable(keys, axes, ForecastRequest(1, explain=True)).schema
     publishing.prepare(context.destination, publishing.FORECAST, "forecasts", schema, keys, context.run)
 
 
@@ -120,7 +120,7 @@ def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None
 
 
 def forecast_rows(fitted: FittedModel, prediction: Prediction) -> Rows:
-    tabulate = ForecastTable(fitted.keys, fitted.axes, fitted.levels, prediction.request.explain)
+    tabulate = ForecastTable(fitted.keys, fitted.axes, prediction.request)
     return Rows(tabulate.schema, prediction.forecasts.map(tabulate))
 
 

@@ -60,7 +60,9 @@ def as_fitted(settings: Settings, fitted: FittedModel) -> Settings:
         levels = ",".join(map(str, fitted.levels))
         raise SettingsError(f'The model was calibrated for the levels "{levels}". Fit it again for others.')
     kept = set(fitted.settings) - settings.model_fields_set - set(FileSettings.model_fields)
-    return settings.model_copy(update={name: fitted.settings[name] for name in kept})
+    outputs = {"levels", "quantiles", "totals_by"} - settings.model_fields_set
+    update = {name: fitted.settings[name] for name in kept} | {name: getattr(fitted, name) for name in outputs}
+    return settings.model_copy(update=update)
 
 
 def _named(rows: Rows, scenario: str, source: str) -> Rows:

@@ -1,4 +1,7 @@
-"""Hyperparameter search: choose the rank, the ridge and the penalties by validation error, one at a time."""
+"""Hyperparameter search: choose the rank, the ridge and the penalties by validation error, one at a time.
+
+Where the best value is at the edge of its grid, the search goes on in that direction for as long as it gains.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,6 +21,8 @@ RIDGES = (3.0, 0.5, 20.0)
 WEIGHTS = (1.0, 10.0)
 RIVALRIES = (0.5, -0.5)
 _LEAST_GAIN = 0.002  # a change must lower the error by this share: less is noise
+_LEAST_RANK_GAIN = 0.01  # and a rank above its grid by this share, since doubling it makes a sweep three times as slow
+_FURTHER_STEPS, _STEP = 4, 3.0  # how often the search goes on past the edge of a grid, and by what factor
 _LARGEST_SEARCHED_GROUP = 1000  # the penalty of a larger one costs more than the rest of a sweep
 
 # (objective, factors to start from) -> (validation error, the fitted factors)
@@ -71,8 +76,10 @@ def search_hyperparameters(
         for rank in ranks[1:]:
             if misses < 2 and rank <= highest_rank(panel):
                 misses = 0 if search.attempt(rank=rank) else misses + 1
+        search.go_on("rank", ranks, 2, highest_rank(panel), _LEAST_RANK_GAIN)
     if settings.ridge is None:
         any(search.attempt(ridge=ridge) for ridge in RIDGES[1:])
+        search.go_on("ridge", RIDGES, _STEP)
     axes = panel.axes
     for prefix, axis in (("", axes.stores), ("product_", axes.products)):
         sizes = [len(members) for _, members in members_by_group(axis.groups)]
@@ -82,6 +89,17 @@ def search_hyperparameters(
     return search.best, search.factors, tuple(search.tried)
 
 
+def search_ridge(
+    objective: Objective, evaluate: Evaluate, ridges: tuple[float, ...]
+) -> tuple[float, tuple[Candidate, ...]]:
+    """Try every one of these ridges with an objective, and return the best and all candidates that were tried."""
+    search = _Search(evaluate, replace(objective, ridge=ridges[0]))
+    for ridge in ridges[1:]:
+        search.attempt(0, ridge=ridge)
+    search.go_on("ridge", ridges, _STEP, least_gain=_LEAST_GAIN / 10)
+    return search.best.objective.ridge, tuple(search.tried)
+
+
 class _Search:
     def __init__(self, evaluate: Evaluate, first: Objective) -> None:
         self._evaluate = evaluate
@@ -89,16 +107,27 @@ class _Search:
         self.best = Candidate(first, error)
         self.tried = [self.best]
 
-    def attempt(self, **changes: Any) -> bool:
+    def attempt(self, least_gain: float = _LEAST_GAIN, /, **changes: Any) -> bool:
         """Evaluate the best objective so far with these changes, and return whether it became the new best."""
         objective = replace(self.best.objective, **changes)
         if any(objective == candidate.objective for candidate in self.tried):
             return False
         error, factors = self._evaluate(objective, self.factors)
         self.tried.append(Candidate(objective, error))
-        if better := error < (1 - _LEAST_GAIN) * self.best.error:
+        if better := error < (1 - least_gain) * self.best.error:
             self.best, self.factors = self.tried[-1], factors
         return better
+
+    def go_on(
+        self, name: str, grid: tuple[float, ...], step: float, most: float = np.inf, least_gain: float = _LEAST_GAIN
+    ) -> None:
+        """If the best value is the highest or the lowest of its grid, multiply or divide it while that gains."""
+        value = getattr(self.best.objective, name)
+        factor = {min(grid): 1 / step, max(grid): step}.get(value)
+        for _ in range(_FURTHER_STEPS if factor else 0):
+            value = type(value)(value * factor)
+            if not (0 < value <= most and self.attempt(least_gain, **{name: value})):
+                return
 
 
 def _search_penalty(search: _Search, settings: ModelSettings, weight: str, rivalry: str, targeted: bool) -> None:
@@ -111,6 +140,7 @@ def _search_penalty(search: _Search, settings: ModelSettings, weight: str, rival
     if set_weight is None and getattr(search.best.objective, weight):
         for other in (*WEIGHTS[1:], 0.0):
             search.attempt(**{weight: other})
+        search.go_on(weight, WEIGHTS, _STEP)
 
 
 def _or(given: float | None, otherwise: float) -> float:

@@ -42,8 +42,9 @@ class EnsembleConfig:
     def of(cls, settings: ModelSettings, panel: Panel, sample: Series) -> "EnsembleConfig":
         axes, unit = panel.axes, float(np.abs(sample.sales).sum(dtype=np.float64) / sample.seen.sum()) or 1.0
         measure = partial(measure_variation, count := len(axes.covariates) * ("promotions" not in settings.skip_layers))
+        is_price = np.array([each.is_price(settings.price_col) for each in axes.covariates[:count]], bool)
         design, in_sample = (
-            PromotionDesign.of(variation, axes.products.groups)
+            PromotionDesign.of(variation, axes.products.groups, is_price)
             for variation in (panel.blocks.total(measure) if count else measure(()), measure([sample]))
         )
         attributes = {"stores": AttributeRegression.of(axes.stores), "products": AttributeRegression.of(axes.products)}
@@ -130,10 +131,12 @@ def lifted_panel(panel: Panel, config: EnsembleConfig) -> Iterator[LiftedPanel]:
         blocks.release()
 
 
-def fit_components(lifted: LiftedPanel, config: EnsembleConfig, factorize: Factorize) -> Components:
-    """Fit the residual factorization and the seasonal indices."""
+def fit_components(lifted: LiftedPanel, config: EnsembleConfig, factorize: Factorize | None) -> Components:
+    """Fit the residual factorization, if there is a way to, and the seasonal indices."""
     panel, grid, count = lifted.panel, lifted.lifts.grid, len(ESTIMATES)
-    factorization = _factorized(lifted, config, factorize) if config.uses("factorization") else lifted.factorization
+    factorization = lifted.factorization
+    if factorize and config.uses("factorization"):
+        factorization = _factorized(lifted, config, factorize)
     sums = sum_by_product(panel, lifted.blocks, partial(period_sums, grid), 2 + 2 * grid.periods)
     seasons = SeasonalIndices.with_prior_weights(grid, sums, panel.axes.products.groups)
     is_seasonal = grid.reaches_a_year and config.uses("seasons")

@@ -33,15 +33,6 @@ class LiftParameters:
 
 
 @dataclass(frozen=True)
-class LiftedSeries:
-    """A tile of series with their lifts. The product of both lifts is the series' only covariate."""
-
-    series: Series
-    promotion: FloatArray  # (series, periods)
-    parameters: LiftParameters
-
-
-@dataclass(frozen=True)
 class PromotionInputs:
     """A tile of series in the model's periods and units, with its centred covariates."""
 
@@ -55,6 +46,16 @@ class PromotionInputs:
     def terms(self) -> FloatArray:
         """The regression's (series, terms, periods). They are made on use, being several times the tile's size."""
         return self.shelves.terms(self.rows, self.centred)
+
+
+@dataclass(frozen=True)
+class LiftedSeries:
+    """A tile of series with their lifts. The product of both lifts is the series' only covariate."""
+
+    series: Series
+    promotion: FloatArray  # (series, periods)
+    parameters: LiftParameters
+    inputs: PromotionInputs
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Lifts:
             own = LiftParameters(promotion[tile.rows], calendar[tile.rows], tile.usual, tile.centred[:, :, -1].T.copy())
             lift = self.promotions.lift(self.promotions.linear_predictor(tile.terms(), own.promotion))
             both = lift * self.calendar.lift(own.calendar, self.grid.periods)
-            yield LiftedSeries(replace(tile.series, covariates=both[None]), lift, own)
+            yield LiftedSeries(replace(tile.series, covariates=both[None]), lift, own, tile)
 
     def inputs(self, block: Block) -> list[PromotionInputs]:
         """Prepare all the block's tiles together, because a shelf's series may be in any of them."""

@@ -10,7 +10,13 @@ Each covariate is centred on its usual value in the series, and gives three term
     shelf      the mean over the other products of the shelf, which take or give sales (cannibalization)
     previous   its own value of the period before, since a promotion borrows from the next week
 
-A shelf is a store, or a product group in a store where the groups are large enough.
+A shelf is a store, or a product group in a store where the groups are large enough. A price gives more terms, because
+shoppers answer a cut that is new, and above all one that is advertised:
+
+    cut           its fall since the period before, or zero
+    cut_with      that fall times each other covariate, such as a feature or a display
+    price_with    the price times each other covariate
+    price_rival   the price times that of the shelf, since a deal sells less beside a rival's
 """
 
 from collections.abc import Collection, Iterable
@@ -37,9 +43,11 @@ class PromotionDesign:
     with_all_terms: int = tuning.COVARIATES_WITH_ALL_TERMS
     widest: float = tuning.WIDEST_COVARIATE
     saturation: float = tuning.LIFT_SATURATION
+    price: int | None = None  # the place in `columns` of the price that has interactions
+    interaction_size: float = tuning.INTERACTION_SIZE
 
     @classmethod
-    def of(cls, variation: FloatArray, groups: IntArray) -> "PromotionDesign":
+    def of(cls, variation: FloatArray, groups: IntArray, is_price: BoolArray) -> "PromotionDesign":
         """Start from the sum of `measure_variation`. A covariate that never varies within a series is left out."""
         (plain, positive), columns = variation, np.arange(variation.shape[2])
         logged = (positive[0] > tuning.LOGGED_SHARE * plain[0]) & (plain[1] == 0)
@@ -48,19 +56,38 @@ class PromotionDesign:
         spreads = np.maximum(np.sqrt(ratio(squares, count)), ratio(distance, moves) / tuning.WIDEST_COVARIATE)
         shelves = groups if len(groups) >= tuning.SMALLEST_SHELF * len(np.unique(groups)) else np.zeros_like(groups)
         varies = squares > 1e-10 * whole
-        return cls(columns[varies], logged[varies], spreads[varies], shelves)
+        prices = np.flatnonzero(is_price[varies][: tuning.COVARIATES_WITH_ALL_TERMS]).tolist()
+        return cls(columns[varies], logged[varies], spreads[varies], shelves, price=next(iter(prices), None))
 
     @property
     def terms(self) -> list[str]:
         """The terms' names, in the order of the coefficients. The number in a name is the panel's covariate."""
-        first = self.columns[: self.with_all_terms]
-        kinds = {"own": self.columns, "shelf": first, "previous": first}
-        return [f"{kind}_{column}" for kind, columns in kinds.items() for column in columns]
+        return list(self._sources)
 
     def terms_of(self, columns: Collection[int]) -> BoolArray:
         """A mask of the terms that come from some of the panel's covariates."""
-        first = self.columns[: self.with_all_terms]
-        return np.isin(np.concatenate([self.columns, first, first]), list(columns))
+        return np.array([any(each in columns for each in sources) for sources in self._sources.values()], bool)
+
+    @property
+    def _sources(self) -> dict[str, tuple[int, ...]]:
+        """The panel's covariates that each term is made of."""
+        every, first = self.columns.tolist(), self.columns[: self.with_all_terms].tolist()
+        kinds = {"own": every, "shelf": first, "previous": first}
+        sources: dict[str, tuple[int, ...]] = {f"{kind}_{each}": (each,) for kind in kinds for each in kinds[kind]}
+        if self.price is not None:
+            price = first.pop(self.price)
+            sources |= {f"{kind}_{price}": (price,) for kind in ("cut", "price_rival")}
+            sources |= {f"{kind}_{each}": (price, each) for kind in ("cut_with", "price_with") for each in first}
+        return sources
+
+    def interactions(self, own: FloatArray, shelf: FloatArray, previous: FloatArray) -> FloatArray:
+        """The price's further terms. All arrays are (terms, series, periods)."""
+        if self.price is None:
+            return own[:0]
+        price, others = own[self.price], np.delete(own[: self.with_all_terms], self.price, axis=0)
+        cut = np.minimum(price - previous[self.price], 0)
+        terms = np.concatenate([[2 * cut, price * shelf[self.price]], cut * others, price * others])
+        return np.clip(terms * np.float32(self.interaction_size), -self.widest, self.widest)
 
     def standardised(self, covariates: FloatArray) -> FloatArray:
         """Select from the panel's (covariates, series, periods), in standard deviations. NaN stays NaN."""
@@ -107,6 +134,7 @@ class PromotionDesign:
 class Shelves:
     """The centred covariates of each shelf, summed over its series and weighted by their sales."""
 
+    design: PromotionDesign
     of_series: IntArray  # (series,) each one's shelf
     weights: FloatArray  # (series,)
     total_weights: FloatArray  # (shelves,)
@@ -124,7 +152,7 @@ class Shelves:
             rows = slice(first, first := first + tile.shape[1])
             for total, values in zip(sums, tile, strict=False):
                 add_into(total, shelves[rows], values * weights[rows, None])
-        return cls(shelves, weights, add_up(shelves, weights, len(keys)), sums)
+        return cls(design, shelves, weights, add_up(shelves, weights, len(keys)), sums)
 
     def terms(
         self,
@@ -142,13 +170,13 @@ class Shelves:
         shelves, weights = self.of_series[rows], self.weights[rows, None]
         totals = self.total_weights[shelves, None]
         share = ratio(1, np.maximum(totals - weights, 0) + 1e-3 * totals)
-        terms = np.empty((count + 2 * full, series, periods), np.float32)
+        terms = np.empty((len(self.design.terms), series, periods), np.float32)
         terms[:count] = own
-        terms[count : count + full] = (
-            self.sums[:, shelves] - weights * (own if summed is None else summed)[:full]
-        ) * share
-        terms[count + full :, :, 0] = 0 if before is None else before[:full]
-        terms[count + full :, :, 1:] = own[:full, :, :-1]
+        shelf, previous, interactions = np.split(terms[count:], [full, 2 * full])
+        shelf[:] = (self.sums[:, shelves] - weights * (own if summed is None else summed)[:full]) * share
+        previous[:, :, 0] = 0 if before is None else before[:full]
+        previous[:, :, 1:] = own[:full, :, :-1]
+        interactions[:] = self.design.interactions(own, shelf, previous)
         return terms.transpose(1, 0, 2)
 
 

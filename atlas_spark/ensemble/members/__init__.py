@@ -2,7 +2,13 @@
 
 from atlas_spark.ensemble.members.borrowed import ExtendedFactors, FactorLevel, ShrunkLevel, ShrunkRootLevel, SizeLevel
 from atlas_spark.ensemble.members.member import Member
-from atlas_spark.ensemble.members.smoothed import DampedTrend, OwnSeason, SmoothedLevel, UnpromotedLevel
+from atlas_spark.ensemble.members.smoothed import (
+    DampedTrend,
+    OwnSeason,
+    SmoothedLevel,
+    UnpromotedLevel,
+    UnseasonalLevel,
+)
 
 MEMBERS: list[Member] = [
     SmoothedLevel("level_latest", "latest", prior=1),
@@ -21,4 +27,5 @@ MEMBERS: list[Member] = [
     DampedTrend("trend_medium", "medium", variant_of="level_medium"),
     ExtendedFactors("factors_extended", "slow", variant_of="factors_slow"),
     UnpromotedLevel("unpromoted"),
+    UnseasonalLevel("unseasonal", variant_of="level_slow"),
 ]

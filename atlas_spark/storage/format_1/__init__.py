@@ -4,12 +4,13 @@ Format 1 named each class by its module, and left the constants of a forecast in
 of such a document to `migrate`, the innermost first, and gets today's object back.
 """
 
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from atlas_spark.storage.format_1 import old_ensemble
+from atlas_spark.storage.format_1 import old_ensemble, old_intervals
 from atlas_spark.tags import CLASSES
 
 _TAGS = {
@@ -38,7 +39,6 @@ _TAGS = {
     "prediction.fitted:FittedSplit": "fitted_split",
     "prediction.fitted:Memory": "block_state",
     "prediction.fitted:Predictor": "predictor",
-    "prediction.intervals:Calibration": "conformal_intervals",
     "prediction.outlook:Notable": "notable_pairs",
     "prediction.summary:Summary": "series_summary",
     "temporal.lstm:Lstm": "lstm",
@@ -48,12 +48,10 @@ _TAGS = {
 }
 _RENAMED_FIELDS = {
     "block_state": {"of_model": "model_state"},
-    "predictor": {"calibration": "intervals", "newcomer_chance": "new_pair_chance"},
+    "predictor": {"newcomer_chance": "new_pair_chance"},
     "fitted_split": {"choice": "hyperparameters", "choice_age": "hyperparameters_age"},
-    "conformal_intervals": {"unsteadiness": "typical_variation"},
 }
 _CONSTANTS: dict[str, dict[str, Any]] = {
-    "conformal_intervals": {"prior_rows": 6, "most_rows": 24, "new_pair_widening": 2.0, "size_law": (0.8, 0.2, 0.75)},
     "covariate_ranges": {"reach": 0.5},
     "predictor": {"short_history": 8},
 }
@@ -67,12 +65,17 @@ def migrate(name: str, fields: dict[str, Any]) -> Any:
     """Build today's object from a class name of format 1 and its fields, which are migrated already."""
     if name in _ENSEMBLE:
         return _ENSEMBLE[name](SimpleNamespace(**fields))
-    if name.startswith("models.layered."):  # a part of one of those two, which read it as it is
+    if name.startswith(("models.layered.", "prediction.intervals")):  # a part that its owner reads as it is
         return SimpleNamespace(**fields)
     tag = _TAGS[name]
     fields = {_RENAMED_FIELDS.get(tag, {}).get(field, field): value for field, value in fields.items()}
+    if tag == "fitted_model":
+        fields["levels"] = fields["splits"][0].predictor.calibration.cells.levels
     if tag == "fitted_split":
-        fields["shared_error_freedom"] = 2 + 2 * fields.pop("trials")
+        old = fields["predictor"].calibration, fields.pop("shared_errors"), fields.pop("trials")
+        fields["predictor"] = replace(fields["predictor"], calibration=old_intervals.calibration(*old))
+    if tag == "series_summary":
+        fields |= {"zero_share": np.zeros_like(fields["level"]), "is_whole": np.zeros(len(fields["level"]), bool)}
     if tag == "recent_history":  # format 1 does not tell a period without rows from one without sales
         (chain,) = fields["sales"]["chain"]
         fields["period_sales"] = np.where(chain != 0, chain, np.nan)

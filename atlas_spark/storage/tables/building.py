@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.arrays import IntArray
 from atlas_spark.errors import InputError
+from atlas_spark.forecasting.block_forecast import ForecastRequest, Spread
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel import Axes, Axis, Calendar
 
@@ -68,10 +69,16 @@ def ahead(keys: Keys, calendar: Calendar, periods: int, steps: IntArray) -> list
     ]
 
 
-def intervals(levels: tuple[int, ...], ends: FloatArray) -> list[Column]:
-    """Return the `lo_` and `hi_` columns of each prediction interval, from `ends` of shape (2, levels, ...)."""
-    return [
-        Column(f"{side}_{level}", ends[end, number].ravel(), f"The {word} end of the {level}% interval")
-        for number, level in enumerate(levels)
+def spread_columns(request: ForecastRequest, spread: Spread, prefix: str = "") -> list[Column]:
+    """Return the `lo_` and `hi_` columns of each prediction interval, and the `q_` column of each quantile."""
+    intervals = [
+        Column(f"{prefix}{side}_{level}", spread.ends[end, number].ravel(), f"The {word} end of the {level}% interval")
+        for number, level in enumerate(request.levels)
         for end, (side, word) in enumerate([("lo", "lower"), ("hi", "upper")])
     ]
+    percents = (f"{100 * probability:.4f}".rstrip("0").rstrip(".") for probability in request.quantiles)
+    quantiles = [
+        Column(f"{prefix}q_{percent.replace('.', '_')}", values.ravel(), f"The {percent}% quantile")
+        for percent, values in zip(percents, spread.quantiles, strict=True)
+    ]
+    return intervals + quantiles

@@ -6,11 +6,14 @@ import numpy as np
 import pyarrow as pa
 
 from atlas_spark.atlas.interface import PARTS
-from atlas_spark.forecasting.block_forecast import KINDS, Forecast, PlanUse
+from atlas_spark.forecasting.block_forecast import KINDS, Forecast, ForecastRequest, PlanUse, Spread
 from atlas_spark.forecasting.prediction import Prediction
+from atlas_spark.forecasting.totals import total_levels
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel import TOTAL_LEVELS, Axes
-from atlas_spark.storage.tables.building import Column, ahead, intervals, key_output, table, texts
+from atlas_spark.reading.values.labels import id_text
+from atlas_spark.storage.tables.building import Column, ahead, key_output, spread_columns, table, texts
+from atlas_spark.training.distributions.of_totals import CellMoments
 from atlas_spark.training.fitted import FittedModel
 
 
@@ -20,8 +23,7 @@ class ForecastTable:
 
     keys: Keys
     axes: Axes
-    levels: tuple[int, ...]
-    explain: bool
+    request: ForecastRequest
 
     def __call__(self, forecast: Forecast) -> pa.Table:
         keys, axes = self.keys, self.axes
@@ -32,39 +34,51 @@ class ForecastTable:
             *key_output(keys, axes, "product", forecast.products[pairs], "The product"),
             *ahead(keys, axes.calendar, axes.calendar.periods, steps),
             Column("forecast", forecast.mean.ravel(), "Mean sales, given that the cell has a row"),
-            *intervals(self.levels, forecast.ends),
+            *spread_columns(self.request, forecast.spread),
             Column("chance", forecast.chance.ravel(), "That the cell has a row; times forecast, expected sales"),
             Column("history_kind", texts(KINDS, forecast.kinds[pairs]), f"One of {', '.join(KINDS)}"),
             *(Column(f"part_{name}", part.ravel(), "One of the parts that add up to forecast") for name, part in parts),
+            *self._cumulative(forecast),
         )
 
     @property
     def schema(self) -> pa.Schema:
         none, cells = np.zeros(0, np.int32), np.zeros((0, 1))
-        ends, parts = np.zeros((2, len(self.levels), 0, 1)), np.zeros((len(PARTS), 0, 1)) if self.explain else None
-        return self(Forecast(0, none, none, none, cells[:, 0], cells, cells, cells, ends, parts, PlanUse())).schema
+        request, spread, moments = self.request, Spread.empty(self.request), CellMoments(*[cells] * 5)
+        optional = (
+            spread if request.cumulative else None,
+            moments,
+            np.zeros((len(PARTS), 0, 1)) if request.explain else None,
+        )
+        return self(Forecast(0, none, none, none, cells[:, 0], cells, cells, spread, *optional, PlanUse())).schema
+
+    def _cumulative(self, forecast: Forecast) -> list[Column]:
+        if forecast.cumulative is None:
+            return []
+        sums = np.cumsum(forecast.chance * forecast.mean, axis=1).ravel()
+        expected = Column("cumulative", sums, "Expected sales from the origin up to and including this period")
+        return [expected, *spread_columns(self.request, forecast.cumulative, "cumulative_")]
 
 
 def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
-    keys, axes, parts = fitted.keys, fitted.axes, []
-    least = -np.inf if prediction.request.allow_negative else 0
-    freedom = min(split.shared_error_freedom for split in fitted.splits)
-    for level in TOTAL_LEVELS:
-        sums = prediction.overview.totals[level]
-        names = {"region": axes.stores.group_names, "product_group": axes.products.group_names}.get(level)
-        if names == () or (level == "store" and not keys.names("store")):  # the only store is the chain
+    keys, axes, request, parts = fitted.keys, fitted.axes, prediction.request, []
+    for name, level in total_levels(keys, axes, request.totals_by).items():
+        if not level.is_shown:
             continue
-        present = np.flatnonzero(sums.pairs)
-        rows, steps = np.indices((len(present), sums.expected.shape[1])).reshape(2, -1)
-        of = {name: present[rows] if name == level else np.full(len(rows), -1) for name in TOTAL_LEVELS}
+        sums, names = prediction.overview.totals[name], level.grouping.names
+        present, expected = sums.present, sums.expected
+        quantiles = sums.quantiles(level.key, fitted.calibrations, request.probabilities, request.allow_negative)
+        rows, steps = np.indices((len(present), expected.shape[1])).reshape(2, -1)
+        of = {noun: present[rows] if noun == name else np.full(len(rows), -1) for noun in ("store", "product")}
+        groups = () if names is None else id_text(names).to_pylist()
         columns = [
-            Column("total_by", texts([level], np.zeros(len(rows), int)), f"One of {', '.join(TOTAL_LEVELS)}"),
+            Column("total_by", texts([name], 0 * rows), f"One of {', '.join(TOTAL_LEVELS)}, or a column of totals_by"),
             *key_output(keys, axes, "store", of["store"], "The store, for a store's total"),
             *key_output(keys, axes, "product", of["product"], "The product, for a product's total"),
-            Column("group_name", texts(names or (), present[rows]), "The region or product group; null for none"),
+            Column("group_name", texts(groups, present[rows]), "The region, product group or value; null for none"),
             *ahead(keys, axes.calendar, axes.calendar.periods, steps),
-            Column("forecast", sums.expected[present].ravel(), "Expected sales: the sum of forecast times chance"),
-            *intervals(fitted.levels, sums.ends(fitted.levels, freedom, least)[:, :, present]),
+            Column("forecast", expected[present].ravel(), "Expected sales: the sum of forecast times chance"),
+            *spread_columns(request, Spread.of(request, quantiles, expected).take(present)),
         ]
         parts.append(table(*columns))
     return pa.concat_tables(parts)

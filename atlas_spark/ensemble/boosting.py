@@ -1,0 +1,42 @@
+"""Gradient-boosted regression trees, by LightGBM. They are kept as its text model, so nothing is pickled."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from atlas_spark.arrays import FloatArray
+from atlas_spark.ensemble import tuning
+from atlas_spark.errors import SetupError
+
+# One thread and a fixed layout make a fit repeat exactly. On an executor, the other cores have tasks of their own.
+_REPEATABLE = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbosity": -1}
+
+
+def fit_trees(inputs: FloatArray, targets: FloatArray, weights: FloatArray, seed: int) -> str:
+    """Minimise the weighted squared error of (rows,) targets from (rows, features) inputs, and return the model."""
+    lightgbm = _lightgbm()
+    parameters = {**tuning.TREE_PARAMETERS, **_REPEATABLE, "seed": seed, "use_missing": False}
+    rows = lightgbm.Dataset(inputs, targets, weight=weights / weights.mean())
+    return str(lightgbm.train(parameters, rows, tuning.TREES).model_to_string())
+
+
+def predict_trees(model: str, inputs: FloatArray) -> FloatArray:
+    """Return one value for each row of (rows, features)."""
+    return np.asarray(_booster(model).predict(inputs, num_threads=1), np.float32)
+
+
+@lru_cache(maxsize=8)
+def _booster(model: str) -> Any:
+    return _lightgbm().Booster(model_str=model)
+
+
+def _lightgbm() -> Any:
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:
+        raise SetupError(
+            f"LightGBM does not load ({error}). Install it and OpenMP, which is libgomp1 on Debian and libomp on "
+            "macOS, or fit with --skip-layers trees."
+        ) from error
+    return lightgbm

@@ -1,0 +1,32 @@
+"""All the predictive distributions of one model, and their calibration."""
+
+import numpy as np
+
+from atlas_spark.panel import Axes, all_groupings
+from atlas_spark.tags import stored
+from atlas_spark.training.distributions.holdouts import HoldoutSales
+from atlas_spark.training.distributions.of_cells import CellCalibration, calibrate_cells
+from atlas_spark.training.distributions.of_sums import SerialCorrelation, calibrate_sums
+from atlas_spark.training.distributions.of_totals import CellMoments, TotalDistributions, calibrate_totals
+from atlas_spark.training.series_summary import SeriesSummary
+
+
+@stored("calibration")
+class Calibration:
+    cells: CellCalibration
+    sums: SerialCorrelation
+    totals: dict[str, TotalDistributions]  # by the keys of `all_groupings`; a model of format 1 has only the levels
+
+    def of_totals(self, key: str) -> TotalDistributions:
+        return self.totals.get(key) or self.totals["region" if key.startswith("store") else "product_group"]
+
+
+def calibrate(holdouts: list[HoldoutSales], sample: SeriesSummary, axes: Axes, horizon: int, seed: int) -> Calibration:
+    """Calibrate the cells, and from those the sums over periods and the totals of every grouping."""
+    cells, planned = calibrate_cells(holdouts, sample, seed), np.zeros((1, 1), bool)
+    each = [cells(holdout.history, holdout.forecast, planned).happening(holdout.chance) for holdout in holdouts]
+    moments = [CellMoments.of(one.chance * one.forecast.mean, own) for one, own in zip(holdouts, each, strict=True)]
+    totals = {
+        key: calibrate_totals(grouping, holdouts, moments, horizon) for key, grouping in all_groupings(axes).items()
+    }
+    return Calibration(cells, calibrate_sums(holdouts, each), totals)
