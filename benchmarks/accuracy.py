@@ -1,10 +1,10 @@
-"""Score the default model beside its peers: `python -m benchmarks.accuracy --data DIR`.
+"""Score the default model: `python -m benchmarks.accuracy --data DIR`, and with `--run-peers` its peers too.
 
 Predictions are kept in benchmarks/results/accuracy; delete them to measure again.
 """
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,73 +15,73 @@ import pandas as pd
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
-from atlas_spark import Atlas
 from atlas_spark.settings.declaration import Layer
+from benchmarks import quantile_scores
 from benchmarks.datasets import CELL, PAIR, Dataset, load
+from benchmarks.default_model import Forecasts, fitted, sums_over_the_horizon
+from benchmarks.direct_trees import DirectTrees
 from benchmarks.peers import auto_ets, lightgbm_peers
 from benchmarks.scoring import RESULTS, Backtest, Method, Score, aligned, backtest, cached, publish, split
 
-SCORED = ("orange_juice", "walmart", "m5_foods", "complete_journey")
+# The lowest RMSE that MLForecast or a direct LightGBM has been recorded at, in a run apart from this benchmark.
+RECORDED_BEST = {
+    "orange_juice": 327.7,
+    "walmart": 2718.0,
+    "m5_foods": 15.05,
+    "complete_journey": 7.319,
+    "cheese": 2430.0,
+    "bakery": 28.89,
+    "aus_retail": 17.86,
+}
+LEADERBOARDS = ("rossmann", "rossmann_weekly", "carparts")
 FOLDER = RESULTS / "accuracy"
 HIDDEN = 0.1  # of the pairs, and of the products
-# Each row of the layers' table adds one of these to those before it.
-BUILD_UP = ("blend", "promotions", "rhythms", "seasons", "holidays", "trend", "factorization", "penalty")
-_ENDS = ("lo_80", "hi_80", "lo_95", "hi_95")
 
 Row = dict[str, Any]
 
 
 def forecasts(dataset: Dataset, history: pd.DataFrame, future: pd.DataFrame, **settings: Any) -> pd.DataFrame:
-    """Through the public API, told only what the data holds."""
-    described = {"covariates": dataset.covariates, "product_group_col": dataset.product_group_col}
-    atlas = Atlas(engine="local", **dataset.region_settings, **described, **settings)
-    return atlas.fit(history, dataset.stores, dataset.products).predict(future if dataset.covariates else None)
+    return fitted(dataset, history, **settings).predict(future if dataset.covariates else None)
 
 
-def default_model(dataset: Dataset) -> Backtest:
-    """With the ends of its intervals as further columns."""
-
-    def run() -> Backtest:
-        windows = []
-
-        def method(history: pd.DataFrame, future: pd.DataFrame) -> np.ndarray:
-            windows.append(forecasts(dataset, history, future))
-            return aligned(windows[-1], future)
-
-        result = backtest(method, dataset.sales)
-        for column in _ENDS:
-            result.predictions[column] = aligned(pd.concat(windows), result.predictions, column)
-        return result
-
-    return cached(f"{dataset.name}-default", run, FOLDER)
+def default_model(dataset: Dataset) -> Forecasts:
+    return Forecasts.cached(dataset.without_tables(), FOLDER)
 
 
-def peers(dataset: Dataset) -> tuple[str, Backtest, Backtest]:
-    """LightGBM's best objective, its backtest, and that of AutoETS."""
-    trees = {name: _scored(dataset, f"lightgbm-{name}", peer) for name, peer in lightgbm_peers(dataset).items()}
-    best = min(trees, key=lambda name: trees[name].score().rmse)
-    return best, trees[best], _scored(dataset, "auto-ets", auto_ets)
+def rmse(dataset: Dataset) -> Row:
+    cells = default_model(dataset).cells
+    ours, best = Score.of(cells["sales"], cells["forecast"]), RECORDED_BEST.get(dataset.name, np.nan)
+    return {"RMSE": ours.rmse, "best peer": best, "ratio": ours.rmse / best, "WAPE": ours.wape, "bias": ours.bias}
 
 
-def against_peers(dataset: Dataset) -> Row:
-    objective, trees, ets = peers(dataset)
-    ours, peer = default_model(dataset).score(), trees.score()
-    return {
-        "RMSE": ours.rmse,
-        "LightGBM RMSE": peer.rmse,
-        "objective": objective,
-        "AutoETS RMSE": ets.score().rmse,
-        "RMSE ratio": ours.rmse / peer.rmse,
-        "WAPE": ours.wape,
-        "LightGBM WAPE": peer.wape,
-        "WAPE ratio": ours.wape / peer.wape,
-        "bias": ours.bias,
+def peers(dataset: Dataset) -> Row:
+    """The peers' RMSE in this run. MLForecast gets its best objective."""
+    recursive = [_scored(dataset, f"lightgbm-{name}", peer) for name, peer in lightgbm_peers(dataset).items()]
+    found = {
+        "MLForecast": min(each.score().rmse for each in recursive),
+        "direct LightGBM": _scored(dataset, "direct-lightgbm", DirectTrees(dataset)).score().rmse,
+        "AutoETS": _scored(dataset, "auto-ets", auto_ets).score().rmse,
     }
+    return {**found, "ratio": rmse(dataset)["RMSE"] / min(found.values())}
 
 
-def coverage(dataset: Dataset) -> Row:
-    rows = default_model(dataset).predictions
-    return {f"{level}%": rows["sales"].between(rows[f"lo_{level}"], rows[f"hi_{level}"]).mean() for level in (80, 95)}
+def leaderboard(dataset: Dataset) -> Row:
+    return quantile_scores.published_measures(dataset, default_model(dataset).cells)
+
+
+def calibration(dataset: Dataset) -> Row:
+    found = default_model(dataset)
+    row = {"worst decile, points": 100 * quantile_scores.decile_miss(found.cells)}
+    row |= {f"cells in {level}%": quantile_scores.coverage(found.cells, level) for level in (80, 95)}
+    for level, rows in found.totals.groupby("total_by"):
+        row |= {f"{level} totals": len(rows), f"{level} totals in 80%": quantile_scores.coverage(rows, 80)}
+        row[f"{level}, ties shared"] = quantile_scores.coverage_with_ties_shared(rows)
+    return row
+
+
+def sums(dataset: Dataset) -> Row:
+    rows = sums_over_the_horizon(dataset.without_tables())
+    return {f"sums in {level}%": quantile_scores.coverage(rows, level, "cumulative_") for level in (80, 95)}
 
 
 def cold_start(dataset: Dataset) -> Row:
@@ -94,22 +94,18 @@ def cold_start(dataset: Dataset) -> Row:
 
 
 def layers(dataset: Dataset) -> Row:
-    """RMSE as a share of the peer's. A layer that has nothing to work on in a data set is left blank."""
-    peer = peers(dataset)[1].score().rmse
-    long_enough = dataset.sales["week"].nunique() > dataset.season
-    applies = {"promotions": dataset.covariates, "seasons": long_enough, "holidays": long_enough}
-    applies["penalty"] = dataset.region_col or dataset.product_group_col
-    found = {}
-    for count, name in enumerate(("levels", *BUILD_UP)):
-        added = BUILD_UP[:count]
-        settings: dict[str, Any] = {
-            "skip_layers": [each for each in get_args(Layer) if each not in added],
-            "levels": (),
-        }
-        settings |= {} if "penalty" in added else {"competition": 0, "product_competition": 0}
-        method = partial(_point_forecasts, dataset, settings)
-        found[name] = _scored(dataset, f"to-{name}", method).score().rmse / peer if applies.get(name, True) else np.nan
-    return {**found, "corrector": default_model(dataset).score().rmse / peer}
+    """The RMSE without each layer over that with it, in the last window before the scored ones.
+
+    The trees and the corrector are left out throughout; `benchmarks.members` measures those.
+    """
+    earlier, costly = replace(dataset.without_tables().before_its_windows(), windows=1), ("trees", "corrector")
+
+    def without(*skipped: str) -> float:
+        method = partial(_point_forecasts, earlier, {"skip_layers": (*costly, *skipped)})
+        return _scored(earlier, "-".join(["without", *costly, *skipped]), method).score().rmse
+
+    applying = [each for each in get_args(Layer) if each not in costly and (dataset.covariates or each != "promotions")]
+    return {layer: without(layer) / without() for layer in applying}
 
 
 def _point_forecasts(dataset: Dataset, settings: Row, history: pd.DataFrame, future: pd.DataFrame) -> np.ndarray:
@@ -117,7 +113,9 @@ def _point_forecasts(dataset: Dataset, settings: Row, history: pd.DataFrame, fut
 
 
 def _scored(dataset: Dataset, name: str, method: Method) -> Backtest:
-    return cached(f"{dataset.name}-{name}", partial(backtest, method, dataset.sales), FOLDER)
+    return cached(
+        f"{dataset.name}-{name}", partial(backtest, method, dataset.sales, dataset.windows, dataset.horizon), FOLDER
+    )
 
 
 def _hidden_backtest(dataset: Dataset) -> Backtest:
@@ -126,15 +124,15 @@ def _hidden_backtest(dataset: Dataset) -> Backtest:
     listed = replace(dataset, products=products)
     groups = products.set_index("product").assign(everything=0)[dataset.product_group_col or "everything"]
     parts = []
-    for number, window in enumerate(split(dataset.sales)):
+    for number, window in enumerate(split(dataset.sales, dataset.windows, dataset.horizon)):
         pairs = window.history[PAIR].drop_duplicates()
         gone = pairs["product"].drop_duplicates().sample(frac=HIDDEN, random_state=number)
         pairs["hidden"] = np.where(np.random.default_rng(number).random(len(pairs)) < HIDDEN, "pairs", "")
         pairs.loc[pairs["product"].isin(gone), "hidden"] = "products"
         shown = window.history.merge(pairs[pairs["hidden"] == ""][PAIR])
         rows = window.held_out.merge(pairs[pairs["hidden"] != ""])
-        # The corrector never touches a pair without history, so it is skipped to save time.
-        found = forecasts(listed, shown, window.future, pairs="all", levels=(), skip_layers="corrector")
+        # The trees and the corrector never touch a pair without history, so they are skipped to save time.
+        found = forecasts(listed, shown, window.future, pairs="all", levels=(), skip_layers="trees,corrector")
         baseline = np.where(rows["hidden"] == "pairs", _sizes(shown, rows), _group_means(shown, rows, groups))
         parts.append(rows[[*CELL, "sales", "hidden"]].assign(forecast=aligned(found, rows), baseline=baseline))
     return Backtest(pd.concat(parts, ignore_index=True), np.nan, np.nan)
@@ -152,33 +150,34 @@ def _group_means(history: pd.DataFrame, rows: pd.DataFrame, groups: pd.Series) -
     return rows["product"].map(groups).map(means).fillna(history["sales"].mean())
 
 
-STUDIES: dict[str, Callable[[Dataset], Row]] = {
-    "peers": against_peers,
-    "coverage": coverage,
-    "cold-start": cold_start,
-    "layers": layers,
+# Each study, and the sets that it runs on unless others are named.
+STUDIES: dict[str, tuple[Callable[[Dataset], Row], Sequence[str]]] = {
+    "rmse": (rmse, tuple(RECORDED_BEST)),
+    "leaderboards": (leaderboard, LEADERBOARDS),
+    "calibration": (calibration, (*RECORDED_BEST, *LEADERBOARDS, "online_retail", "iowa_eighth")),
+    "peers": (peers, tuple(RECORDED_BEST)),
+    "sums": (sums, ("orange_juice", "walmart", "m5_foods", "cheese", "bakery", "carparts")),
+    "cold-start": (cold_start, tuple(RECORDED_BEST)[:4]),
+    "layers": (layers, tuple(RECORDED_BEST)),
 }
 
 
-def table(study: str, datasets: Sequence[Dataset]) -> pd.DataFrame:
-    rows = pd.DataFrame([{"data": each.name, **STUDIES[study](each)} for each in datasets])
-    if study == "layers":
-        steps = rows.set_index("data").T
-        return steps.assign(**{"geometric mean": gmean(steps.ffill(), axis=1)}).rename_axis("adding").reset_index()
+def table(study: str, datasets: Iterable[Dataset]) -> pd.DataFrame:
+    rows = pd.DataFrame([{"data": each.name, **STUDIES[study][0](each)} for each in datasets])
     means = {column: gmean(rows[column]) for column in rows if column.endswith("ratio")}
-    blank = dict.fromkeys(rows.select_dtypes(object), "")
-    return pd.DataFrame([*rows.to_dict("records"), *[{**blank, "data": "geometric mean", **means}] * bool(means)])
+    return pd.DataFrame([*rows.to_dict("records"), *[{"data": "geometric mean", **means}] * bool(means)])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of public data sets")
-    parser.add_argument("--sets", nargs="+", default=SCORED)
-    parser.add_argument("--studies", nargs="+", default=list(STUDIES), choices=STUDIES)
+    parser.add_argument("--sets", nargs="+")
+    parser.add_argument("--studies", nargs="+", default=list(STUDIES)[:3], choices=STUDIES)
+    parser.add_argument("--run-peers", action="store_true", help="add the study peers")
     arguments = parser.parse_args()
-    datasets = [load(name, arguments.data) for name in arguments.sets]
     with threadpool_limits(1):
-        for study in arguments.studies:
+        for study in dict.fromkeys([*arguments.studies, *["peers"] * arguments.run_peers]):
+            datasets = (load(name, arguments.data) for name in arguments.sets or STUDIES[study][1])
             publish(f"accuracy-{study}", table(study, datasets))
 
 

@@ -29,6 +29,9 @@ class Dataset:
     region_prefix: int | None = None
     product_group_col: str | None = None  # a column of `products`
     freq: str = "W"
+    horizon: int = 8
+    windows: int = 3
+    absent: str = "unknown"
 
     @property
     def season(self) -> int:
@@ -39,6 +42,15 @@ class Dataset:
         """The keywords that tell `Atlas` which stores compete."""
         settings = {"region_col": self.region_col, "region_prefix": self.region_prefix}
         return {name: value for name, value in settings.items() if value is not None}
+
+    def without_tables(self) -> "Dataset":
+        """The sales alone, which is all that the peers get."""
+        return replace(self, stores=None, products=None, region_col=None, region_prefix=None, product_group_col=None)
+
+    def before_its_windows(self) -> "Dataset":
+        """The periods on which a design may be chosen."""
+        first = np.sort(self.sales["week"].unique())[-self.windows * self.horizon]
+        return replace(self, name=f"{self.name}-earlier", sales=self.sales[self.sales["week"] < first])
 
     def sample_stores(self, count: int, seed: int = 0) -> list[str]:
         stores = np.sort(self.sales["store"].unique())
@@ -95,9 +107,58 @@ def freshretail(data: Path) -> Dataset:
     return Dataset("freshretail", _read_sales(data / "freshretail")[[*CELL, "sales", "in_stock"]], freq="D")
 
 
+def cheese(data: Path) -> Dataset:
+    return Dataset("cheese", _read_sales(data / "cheese").drop(columns="region"), covariates=("price", "display"))
+
+
+def bakery(data: Path) -> Dataset:
+    known = ("promo", "holiday", "school_holiday")
+    return Dataset(
+        "bakery", _read_sales(data / "bakery")[[*CELL, "sales", *known]], covariates=known, freq="D", horizon=28
+    )
+
+
+def aus_retail(data: Path) -> Dataset:
+    return Dataset("aus_retail", _read_sales(data / "aus_retail"), freq="M", horizon=12)
+
+
+def rossmann(data: Path) -> Dataset:
+    """As in fev-bench. The count of customers is known only afterwards."""
+    sales, known = (
+        _read_sales(data / "rossmann").drop(columns="customers"),
+        ("open", "promo", "state_holiday", "school_holiday"),
+    )
+    return Dataset("rossmann", sales, covariates=known, freq="D", horizon=48, windows=10)
+
+
+def rossmann_weekly(data: Path) -> Dataset:
+    return replace(_summed(rossmann(data), "rossmann_weekly", "W"), horizon=13, windows=8)
+
+
+def carparts(data: Path) -> Dataset:
+    """As in GIFT-Eval."""
+    return Dataset("carparts", _read_sales(data / "carparts"), freq="M", horizon=12, windows=1)
+
+
+def online_retail(data: Path) -> Dataset:
+    """Its price exists only with a sale, and is left out."""
+    return Dataset("online_retail", _read_sales(data / "online_retail").drop(columns="price"), absent="zero")
+
+
+def iowa_eighth(data: Path) -> Dataset:
+    """Every eighth store number, over the last 128 weeks."""
+    sales = pd.read_parquet(data / "iowa" / "sales.parquet", columns=[*CELL, "sales"])
+    sales = _typed(sales[sales["store"] % 8 == 0])
+    return Dataset("iowa_eighth", sales[sales["week"] > sales["week"].max() - pd.Timedelta(weeks=128)], absent="zero")
+
+
 PUBLIC: dict[str, Callable[[Path], Dataset]] = {
     loader.__name__: loader
-    for loader in (orange_juice, walmart, m5_foods, complete_journey, m5_daily, m5_weekly, m5_monthly, freshretail)
+    for loader in (
+        *(orange_juice, walmart, m5_foods, complete_journey, cheese, bakery, aus_retail),
+        *(rossmann, rossmann_weekly, carparts),
+        *(m5_daily, m5_weekly, m5_monthly, freshretail, online_retail, iowa_eighth),
+    )
 }
 
 
@@ -127,7 +188,7 @@ def load(name: str, data: Path) -> Dataset:
 
 
 def _read_sales(folder: Path) -> pd.DataFrame:
-    return _typed(pd.read_parquet(folder / "sales.parquet").rename(columns={"date": "week"}))
+    return _typed(pd.read_parquet(folder / "sales.parquet").rename(columns={"date": "week", "month": "week"}))
 
 
 def _typed(sales: pd.DataFrame) -> pd.DataFrame:
@@ -146,5 +207,5 @@ def _summed(daily: Dataset, name: str, freq: str) -> Dataset:
     periods = days.dt.to_period(freq).dt
     whole = (periods.start_time >= days.min()) & (periods.end_time.dt.normalize() <= days.max())
     rows = daily.sales.assign(week=periods.start_time)[whole]
-    sales = rows.groupby(CELL, as_index=False).agg(sales=("sales", "sum"), price=("price", "mean"))
+    sales = rows.groupby(CELL, as_index=False).agg({"sales": "sum", **dict.fromkeys(daily.covariates, "mean")})
     return replace(daily, name=name, sales=sales, freq=freq)

@@ -31,7 +31,7 @@ class LightGBMPeer:
         from mlforecast import MLForecast
         from mlforecast.lag_transforms import ExpandingMean, ExponentiallyWeightedMean, RollingMean
 
-        grid = _Grid.of(history, future)
+        grid = Grid.of(history, future)
         past, ahead = grid.past(history), grid.ahead()
         past["y"] = self._transformed(past["y"])
         for key in PAIR:
@@ -94,14 +94,14 @@ def auto_ets(history: pd.DataFrame, future: pd.DataFrame) -> np.ndarray:
     from statsforecast import StatsForecast
     from statsforecast.models import AutoETS, HistoricAverage
 
-    grid = _Grid.of(history, future)
+    grid = Grid.of(history, future)
     model = StatsForecast([AutoETS(alias="forecast")], freq=1, fallback_model=HistoricAverage())
     forecasts = model.forecast(h=grid.horizon, df=grid.past(history).drop(columns="weight"))
     return np.maximum(grid.read(forecasts, "forecast", future), 0)
 
 
 @dataclass(frozen=True)
-class _Grid:
+class Grid:
     """Pairs and periods as the consecutive numbers that both libraries like best."""
 
     pairs: pd.DataFrame
@@ -109,7 +109,7 @@ class _Grid:
     origin: int  # the number of periods of history
 
     @classmethod
-    def of(cls, history: pd.DataFrame, future: pd.DataFrame) -> "_Grid":
+    def of(cls, history: pd.DataFrame, future: pd.DataFrame) -> "Grid":
         past, ahead = np.sort(history["week"].unique()), np.sort(future["week"].unique())
         pairs = history[PAIR].drop_duplicates(ignore_index=True)
         return cls(pairs, pd.DatetimeIndex(np.concatenate([past, ahead])), len(past))
@@ -120,7 +120,7 @@ class _Grid:
 
     def dense(self, rows: pd.DataFrame, column: str) -> np.ndarray:
         values = np.full((len(self.pairs), len(self.periods)), np.nan)
-        values[self._cells(rows)] = rows[column]
+        values[self.cells(rows)] = rows[column]
         return values
 
     def past(self, history: pd.DataFrame) -> pd.DataFrame:
@@ -138,8 +138,8 @@ class _Grid:
     def read(self, forecasts: pd.DataFrame, column: str, future: pd.DataFrame) -> np.ndarray:
         values = np.full((len(self.pairs), len(self.periods)), np.nan)
         values[forecasts["unique_id"], forecasts["ds"]] = forecasts[column]
-        return values[self._cells(future)]
+        return values[self.cells(future)]
 
-    def _cells(self, rows: pd.DataFrame) -> tuple[Any, Any]:
+    def cells(self, rows: pd.DataFrame) -> tuple[Any, Any]:
         series = pd.MultiIndex.from_frame(self.pairs).get_indexer(pd.MultiIndex.from_frame(rows[PAIR]))
         return series, self.periods.get_indexer(rows["week"])

@@ -4,11 +4,13 @@
 
     components/           what all series share: promotion and calendar effects, sizes, factors, seasonal indices
     series_history.py     one series' levels, measured with those components taken out
-    members/              the simple forecasts, each a level times a season times the lifts
+    members/              the simple forecasts, each a level times a season times the lifts, and the boosted trees
+    lag_features.py       the trees' inputs
     series_state.py       what is saved of each series, so that it can be forecast without its history
     cross_validation.py   the members' forecasts of a sample from many earlier origins
     combination.py        the members' weights, learnt from those forecasts
     corrector.py          neural networks that correct the combined forecast
+    stacking.py           learns the weights and the corrector at each holdout, and at the real origin
     cold_start.py         pairs, products and stores without sales
 
 `tuning.py` holds the constants of them all. Inside this package, sales are in units of the sample's mean sale. The

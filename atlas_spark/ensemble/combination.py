@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear, nnls
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_up
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.members.member import ByMember
 
@@ -92,14 +92,16 @@ def _solve(sums: FloatArray, cells: float, periods: float, prior: FloatArray) ->
     return weights
 
 
-def fit_shares(changes: FloatArray, errors: FloatArray, weights: FloatArray, weeks: float) -> tuple[float, float]:
-    """The shares, from 0 to 1, of two (2, cells) changes to the blend that best explain its errors in so many weeks.
+def fit_shares(changes: FloatArray, errors: FloatArray, weights: FloatArray, weeks: IntArray) -> tuple[float, float]:
+    """The shares, from 0 to 1, of two (2, cells) changes to the blend that best explain its errors.
 
-    The cells of one week err together, so the shrinkage towards the untested shares lessens only with more weeks.
+    The cells of one week err together, so the shares leave the untested ones only as far as several weeks agree.
     """
     weighted, prior = changes.astype(np.float64) * weights, np.array(tuning.UNTESTED_SHARES)
-    gram, noise = weighted @ changes.T, float(weights @ errors**2) / max(np.count_nonzero(weights), 1)
-    ridge = np.diag(gram) * tuning.SHARE_PRIOR_WEEKS / weeks + noise / tuning.SHARE_DEVIATION**2 + 1e-20
+    gram, (_, clusters) = weighted @ changes.T, np.unique(weeks, return_inverse=True)
+    scores = add_up(clusters, (weighted * (errors - prior @ changes)).T, count := int(clusters.max(initial=0)) + 1)
+    squares = np.diag(gram) + 1e-20
+    ridge = squares * tuning.SHARE_PRIOR_WEEKS / count + np.sum(scores**2, axis=0) / squares / tuning.SHARE_DEVIATION**2
     root = np.linalg.cholesky(gram + np.diag(ridge))
     target = np.linalg.solve(root, weighted @ errors + ridge * prior)
     first, second = lsq_linear(root.T, target, (0, 1), method="bvls").x

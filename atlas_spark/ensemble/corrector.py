@@ -44,6 +44,11 @@ class CellFeatures:
         ratios = {f"member_{name}": np.log((forecast + floor) / base) for name, forecast in self.forecasts.items()}
         return {**ratios, "blend": np.log(base / floor), **self.context}
 
+    @property
+    def zero_share(self) -> FloatArray:
+        """The share of zeros in each cell's series lately."""
+        return np.sinh(self.context["zero_share_slow"])
+
     def error_size(self, blend: FloatArray) -> FloatArray:
         """The expected size of each cell's error. It grows with the forecast, and does not vanish with it."""
         return (blend + self.scale) / 2

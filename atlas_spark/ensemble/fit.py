@@ -6,42 +6,66 @@ from functools import partial
 from atlas_spark.arrays import FloatArray, without_spikes
 from atlas_spark.atlas.factorization.descent import Objective, descend
 from atlas_spark.atlas.factorization.factors import Factors
+from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.atlas.interface import TrainedModel, TrainingContext
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
 from atlas_spark.atlas.temporal.forecaster import Forecaster
 from atlas_spark.ensemble import hyperparameters, tuning
 from atlas_spark.ensemble.cold_start import fit_cold_start
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel
-from atlas_spark.ensemble.cross_validation import Role, cross_validate, fold_origins
+from atlas_spark.ensemble.cross_validation import Fold, Role, cross_validate, fold_origins
 from atlas_spark.ensemble.members.trees import BoostedTrees
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.plan_effects import effect_measurer
 from atlas_spark.ensemble.series_state import series_state
 from atlas_spark.ensemble.stacking import stack
-from atlas_spark.panel import Panel, as_series, sample
+from atlas_spark.panel import Panel, Series, as_series, sample
 from atlas_spark.reading.columns import listed
 
 
-def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
+@dataclass(frozen=True)
+class Validation:
+    """The driver's sample, and what the search and the cross-validation found on it."""
+
+    sample: Panel
+    series: Series  # all of the sample, as plain arrays
+    config: EnsembleConfig
+    candidates: tuple[Candidate, ...]
+    factorizer: "Factorizer"
+    folds: list[Fold]
+
+
+def validate(panel: Panel, training: TrainingContext) -> Validation:
     settings, progress, earlier = training.settings, training.progress, training.earlier_hyperparameters
+    local = sample(panel, settings.seed, tuning.SAMPLE_CELLS)
+    series = as_series(local)
+    # One mistyped quantity among the validation's targets must not decide the weights or the distributions.
+    series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
+    config = EnsembleConfig.of(settings, panel, series)
+    origins, folds = fold_origins(config.grid(panel), series), []
+    untested = min((origin for origin, role in origins.items() if role is not Role.PLAIN), default=series.periods)
+    objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, untested, config, progress)
+    factorizer = Factorizer(objective, training, config.extends_factors)
+    for fold in cross_validate(local, series, config, origins, factorizer.of_fold):
+        folds.append(fold)
+        progress.detail(f"origin {len(folds)} of {len(origins)}")
+    return Validation(local, series, config, candidates, factorizer, folds)
+
+
+def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
+    settings, progress = training.settings, training.progress
     with progress.stage("Validate"):
-        local = sample(panel, settings.seed, tuning.SAMPLE_CELLS)
-        series = as_series(local)
-        # One mistyped quantity among the validation's targets must not decide the weights or the intervals.
-        series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
-        config = EnsembleConfig.of(settings, panel, series)
-        grid = config.grid(panel)
-        origins, folds = fold_origins(grid, series), []
-        untested = min((origin for origin, role in origins.items() if role is not Role.PLAIN), default=series.periods)
-        objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, untested, config, progress)
-        factorizer = Factorizer(objective, training, config.extends_factors)
-        for fold in cross_validate(local, series, config, origins, factorizer.of_fold):
-            folds.append(fold)
-            progress.detail(f"origin {len(folds)} of {len(origins)}")
-    with progress.stage("Fit the layers"):
-        with lifted_panel(panel, config) as lifted:
-            components = fit_components(lifted, config, factorizer.final)
-            cold_start = fit_cold_start(lifted, components, config)
+        found = validate(panel, training)
+    local, config, factorizer, folds, grid = (
+        found.sample,
+        found.config,
+        found.factorizer,
+        found.folds,
+        found.config.grid(panel),
+    )
+    with progress.stage("Fit the layers"), lifted_panel(panel, config) as lifted:
+        components = fit_components(lifted, config, factorizer.final)
+        cold_start = fit_cold_start(lifted, components, config)
     with progress.stage("Combine the members"):
         trees = BoostedTrees("trees", settings.seed).fit(components, local) if config.uses("trees") else None
         model, holdouts = stack(folds, Ensemble.unweighted(components, local, trees), config, grid)
@@ -60,7 +84,9 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
     state_of = partial(series_state, components, model.all_members)
     wants_effects = training.wants_effects and panel.axes.covariates
     measure = effect_measurer(panel, components.lifts, model, settings.price_col) if wants_effects else None
-    return TrainedModel(model, state_of, series, holdouts, objective, candidates, measure_effects=measure)
+    return TrainedModel(
+        model, state_of, found.series, holdouts, factorizer.objective, found.candidates, measure_effects=measure
+    )
 
 
 @dataclass

@@ -36,7 +36,10 @@ class Outcome:
         blend = combine(fold.cells.forecasts, weights, fold.steps)
         by_trees = 0 * blend if fold.trees is None else fold.trees - blend
         changes = np.stack([by_trees, corrector.correction(fold.cells, blend) if corrector else 0 * blend])
-        importance = fold.sampling_weights / (fold.cells.error_size(blend) + tuning.SMALLEST_CELL)
+        sizes = fold.cells.error_size(blend)
+        # As in the blend's own fit, a large error counts by its size and not by its square.
+        excess = np.abs(fold.sales - blend) / sizes * (1 - fold.cells.zero_share)
+        importance = fold.sampling_weights / (sizes + tuning.SMALLEST_CELL) / np.maximum(excess, 1)
         return cls(fold, changes, fold.sales - blend, importance)
 
 
@@ -76,7 +79,9 @@ def shares(outcomes: Sequence[Outcome], origin: int, grid: TimeGrid) -> tuple[fl
         return tuning.UNTESTED_SHARES
     weights = [each.weights * each.fold.relevance(origin, grid.pace)[each.fold.steps] for each in outcomes]
     changes, errors = np.hstack([each.changes for each in outcomes]), np.hstack([each.errors for each in outcomes])
-    return fit_shares(changes, errors, np.hstack(weights), weeks=(origin - outcomes[0].fold.origin) / grid.pace)
+    periods = np.hstack([each.fold.origin + each.fold.steps for each in outcomes])
+    known = periods < origin
+    return fit_shares(changes[:, known], errors[known], np.hstack(weights)[known], periods[known] // grid.span(1))
 
 
 def trained_corrector(

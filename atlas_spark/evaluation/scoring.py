@@ -39,7 +39,7 @@ def scored_request(settings: Settings) -> ForecastRequest:
 
 @dataclass(frozen=True)
 class ScoredTotals:
-    """The forecasts of one level of totals, and all actual sales, new pairs' too. Cells short of stock are in neither."""
+    """One level's forecast totals, and all actual sales, new pairs' too. Cells short of stock are in neither."""
 
     forecast: TotalSums
     actual: FloatArray  # (members, horizon)

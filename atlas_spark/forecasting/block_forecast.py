@@ -1,4 +1,4 @@
-"""Forecast one block: choose its pairs, apply the plan and the model, and add its distributions and the chance of a row."""
+"""Forecast one block: choose its pairs, apply the plan and the model, and add quantiles and the chance of a row."""
 
 from dataclasses import dataclass, replace
 
@@ -60,7 +60,8 @@ class Spread:
 
     def take(self, *index: IntArray) -> "Spread":
         """Index the axes that follow those of the levels and of the quantiles."""
-        return Spread(self.ends[(slice(None), slice(None), *index)], self.quantiles[(slice(None), *index)])
+        cells: tuple[slice | IntArray, ...] = (slice(None), *index)
+        return Spread(self.ends[(slice(None), *cells)], self.quantiles[cells])
 
 
 @dataclass(frozen=True)

@@ -32,10 +32,9 @@ class SeriesSummary:
 
     @classmethod
     def of(cls, parts: Iterable[Series], horizon: int, cycle: int) -> "SeriesSummary":
-        nothing = [(np.zeros(0, np.int32),) * len(fields(cls))]
+        nothing = [(np.zeros(0, np.int32),) * (len(fields(cls)) - 1) + (np.zeros(0, bool),)]
         columns = [_columns(series, horizon, cycle) for series in parts] or nothing
-        *others, is_whole = (np.concatenate(column) for column in zip(*columns, strict=True))
-        return cls(*others, is_whole=is_whole.astype(bool))
+        return cls(*(np.concatenate(column) for column in zip(*columns, strict=True)))
 
     def take(self, rows: IntArray) -> "SeriesSummary":
         """Select some series. Row -1, a pair without history, gives zeros."""

@@ -131,12 +131,19 @@ class Lifts:
         """Each series' equations for the promotion and the calendar coefficients, starting from its product's."""
         series, terms, grid = tile.series, tile.terms(), self.grid
         linear = self.promotions.linear_predictor(terms, self.products.promotion[series.products])
-        fit, recency = self.poisson_fit(series, self.promotions.lift(linear)), grid.decay(grid.year)
+        lift, recency = self.promotions.lift(linear), grid.decay(grid.year)
+        fit = self.poisson_fit(series, lift)
+        of_calendar = self.calendar.equations(fit.sales, fit.expected, capped=grid.calendar.freq == "W")
+        if grid.calendar.season == 7 and self.promotions.terms:
+            # Promotions keep to certain weekdays, and would otherwise be credited with those days' usual trade.
+            own = self.products.calendar[series.products]
+            own += of_calendar.residual(own).solve(tuning.CALENDAR_RIDGES["store"], tuning.SERIES_LEAST_WEIGHT)
+            fit = self.poisson_fit(series, lift * self.calendar.lift(own, grid.periods))
         equations = self.promotions.newton_step(terms, fit, linear, recency)
         if (rows := self.promotions.terms_of(tile.sale_only)).any():
             truncated = self.promotions.newton_step(terms, fit.truncated(), linear, recency)
             equations.grams[:, rows], equations.moments[:, rows] = truncated.grams[:, rows], truncated.moments[:, rows]
-        return equations, self.calendar.equations(fit.sales, fit.expected, capped=grid.calendar.freq == "W")
+        return equations, of_calendar
 
     def _product_sums(self, block: Block) -> Iterator[Keyed]:
         for tile in self.inputs(block):

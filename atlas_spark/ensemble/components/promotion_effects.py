@@ -86,8 +86,8 @@ class PromotionDesign:
             return own[:0]
         price, others = own[self.price], np.delete(own[: self.with_all_terms], self.price, axis=0)
         cut = np.minimum(price - previous[self.price], 0)
-        terms = np.concatenate([[2 * cut, price * shelf[self.price]], cut * others, price * others])
-        return np.clip(terms * np.float32(self.interaction_size), -self.widest, self.widest)
+        terms: FloatArray = np.concatenate([[2 * cut, price * shelf[self.price]], cut * others, price * others])
+        return (terms * np.float32(self.interaction_size)).clip(-self.widest, self.widest)
 
     def standardised(self, covariates: FloatArray) -> FloatArray:
         """Select from the panel's (covariates, series, periods), in standard deviations. NaN stays NaN."""

@@ -1,5 +1,6 @@
 """The members of the ensemble. New fits use this list, and a saved model keeps the members that it was fitted with."""
 
+from atlas_spark.ensemble.members.analogues import Analogues
 from atlas_spark.ensemble.members.borrowed import ExtendedFactors, FactorLevel, ShrunkLevel, ShrunkRootLevel, SizeLevel
 from atlas_spark.ensemble.members.member import Member
 from atlas_spark.ensemble.members.smoothed import (
@@ -22,10 +23,10 @@ MEMBERS: list[Member] = [
     FactorLevel("factors_quick", "quick", prior=1),
     FactorLevel("factors_slow", "slow", prior=1),
     OwnSeason("own_season_medium", "medium", variant_of="level_medium"),
-    OwnSeason("own_season_long_run", "long_run", variant_of="level_long_run"),
     DampedTrend("trend_latest", "latest", variant_of="level_latest"),
     DampedTrend("trend_medium", "medium", variant_of="level_medium"),
     ExtendedFactors("factors_extended", "slow", variant_of="factors_slow"),
     UnpromotedLevel("unpromoted"),
+    Analogues("analogues", prior=3),
     UnseasonalLevel("unseasonal", variant_of="level_slow"),
 ]

@@ -9,7 +9,7 @@ from dataclasses import field, replace
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray, join_rows, take_rows
+from atlas_spark.arrays import FloatArray, IntArray, join_rows, ratio, take_rows
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.boosting import fit_trees, predict_trees
 from atlas_spark.ensemble.components.decomposition import Components
@@ -98,6 +98,8 @@ def _rows(
     features |= {name: values[targets] for name, values in date_features(components.grid).items()}
     features |= zip(components.lifts.promotions.terms, history.lifted.inputs.terms()[rows, :, targets].T, strict=True)
     base = features["level"] * history.exposure[rows, targets]
-    target = np.minimum(history.whole_sales[rows, targets] / np.maximum(base, 1e-20), tuning.LARGEST_TREE_TARGET)
+    target = np.minimum(
+        ratio(history.whole_sales[rows, targets], base), tuning.LARGEST_TREE_TARGET * features["mean_square"].clip(1)
+    )
     features |= {"step": steps.astype(np.float32), "target": target, "weight": weights * base**tuning.TREE_SIZE_POWER}
     return take_rows(features, np.flatnonzero(base > 0))

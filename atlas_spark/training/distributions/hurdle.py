@@ -9,6 +9,7 @@ is uncertain for its size is also skewed. Sales that come in whole numbers are r
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri, stdtrit
@@ -119,7 +120,7 @@ class Guess:
     def chosen(self, cells: BoolArray) -> "Guess":
         """The same for some cells only, as flat arrays."""
 
-        def flat(values: FloatArray) -> FloatArray:
+        def flat(values: Any) -> Any:
             return np.broadcast_to(values, cells.shape)[cells]
 
         arrays = {name: flat(values) for name, values in vars(self).items() if name != "features"}
@@ -207,7 +208,7 @@ class _Design:
             columns[:, place] = np.nan_to_num((self.features[name].clip(lowest, highest) - mean) / spread)
             facts.append((spread, float(mean), float(lowest), float(highest)))
         intercept, *slopes = fit_glm(loss, columns, targets, offset, weights)
-        terms = [(float(slope / spread), *rest) for slope, (spread, *rest) in zip(slopes, facts, strict=True)]
+        terms = [(float(slope / fact[0]), *fact[1:]) for slope, fact in zip(slopes, facts, strict=True)]
         return BoundedRegression(float(intercept), dict(zip(self._known, terms, strict=True)))
 
 
