@@ -16,6 +16,7 @@ from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 from atlas_spark.atlas.interface import TrainingContext
+from atlas_spark.engines.runtime import Runtime
 from atlas_spark.ensemble import stacking
 from atlas_spark.ensemble.combination import fit_weights
 from atlas_spark.ensemble.corrector import Corrector
@@ -23,11 +24,12 @@ from atlas_spark.ensemble.cross_validation import Fold, Role
 from atlas_spark.ensemble.fit import validate
 from atlas_spark.ensemble.members import MEMBERS
 from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.packing.inputs import InputTables
+from atlas_spark.packing.pack import pack
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.loading import make_settings
 from benchmarks.accuracy import RECORDED_BEST
 from benchmarks.datasets import Dataset, load
-from benchmarks.panels import panel_of
 from benchmarks.scoring import RESULTS, publish
 
 FOLDER = RESULTS / "members"
@@ -45,7 +47,7 @@ class OutOfSample:
     @classmethod
     def of(cls, dataset: Dataset) -> "OutOfSample":
         settings = make_settings({"covariates": dataset.covariates, "horizon": dataset.horizon, "engine": "local"})
-        panel = panel_of(dataset.sales, settings)
+        panel = pack(InputTables(dataset.sales), settings, Runtime(settings), ProgressLog()).panels[0]
         found = validate(panel, TrainingContext(settings, ProgressLog()))
         folds, config, grid, correctors = found.folds, found.config, found.config.grid(panel), {}
         for origin in (fold.origin for fold in folds if fold.role is Role.REFIT):
@@ -73,7 +75,7 @@ class OutOfSample:
                 self.correctors.get(fold.origin, corrector),
             )
             shown = replace(fold, trees=None) if "trees" in without else fold
-            outcome = stacking.Outcome.of(shown, weights, None if "corrector" in without else corrector)
+            outcome = stacking.HoldoutOutcome.of(shown, weights, None if "corrector" in without else corrector)
             changes = np.array(stacking.shares(outcomes, fold.origin, self.grid)) @ outcome.changes
             errors.append(np.stack([(outcome.errors - changes) ** 2, fold.sampling_weights]))
             outcomes.append(outcome)

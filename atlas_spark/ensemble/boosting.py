@@ -11,19 +11,26 @@ from atlas_spark.errors import SetupError
 
 # One thread and a fixed layout make a fit repeat exactly. On an executor, the other cores have tasks of their own.
 _REPEATABLE = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbosity": -1}
+_STEPS_A_UNIT = 47  # part of the saved format; a prime, so that simple fractions do not lie between two steps
 
 
 def fit_trees(inputs: FloatArray, targets: FloatArray, weights: FloatArray, seed: int) -> str:
     """Minimise the weighted squared error of (rows,) targets from (rows, features) inputs, and return the model."""
     lightgbm = _lightgbm()
     parameters = {**tuning.TREE_PARAMETERS, **_REPEATABLE, "seed": seed, "use_missing": False}
-    rows = lightgbm.Dataset(inputs, targets, weight=weights / weights.mean())
+    rows = lightgbm.Dataset(_rounded(inputs), targets, weight=weights / weights.mean())
     return str(lightgbm.train(parameters, rows, tuning.TREES).model_to_string())
 
 
 def predict_trees(model: str, inputs: FloatArray) -> FloatArray:
     """Return one value for each row of (rows, features)."""
-    return np.asarray(_booster(model).predict(inputs, num_threads=1), np.float32)
+    return np.asarray(_booster(model).predict(_rounded(inputs), num_threads=1), np.float32)
+
+
+def _rounded(inputs: FloatArray) -> FloatArray:
+    """Without this, trees split on rounding errors, and those differ with the units and the engine."""
+    rounded: FloatArray = np.rint(inputs * np.float32(_STEPS_A_UNIT))
+    return rounded
 
 
 @lru_cache(maxsize=8)

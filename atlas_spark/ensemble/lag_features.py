@@ -31,6 +31,7 @@ def lag_transforms(history: SeriesHistory, origins: IntArray) -> dict[str, Float
     row_sums = {"quick": rows @ quick, "slow": rows @ slow}
     features = {
         "level": level,
+        "log_level": np.log(level + 1e-6),
         **{f"mean_{name}": ratio(mean, level, 1) for name, mean in means.items()},
         **{f"sold_share_{name}": ratio(sold @ decays[name], count) for name, count in row_sums.items()},
         "mean_square": ratio((sales * adjusted) @ slow, (exposure @ slow) * level**2, 1),

@@ -23,7 +23,7 @@ from atlas_spark.ensemble.time_grid import TimeGrid
 
 
 @dataclass(frozen=True)
-class Outcome:
+class HoldoutOutcome:
     """How the trees and the corrector did in the drawn cells of a holdout."""
 
     fold: Fold
@@ -32,7 +32,7 @@ class Outcome:
     weights: FloatArray  # (cells,)
 
     @classmethod
-    def of(cls, fold: Fold, weights: ByMember, corrector: Corrector | None) -> "Outcome":
+    def of(cls, fold: Fold, weights: ByMember, corrector: Corrector | None) -> "HoldoutOutcome":
         blend = combine(fold.cells.forecasts, weights, fold.steps)
         by_trees = 0 * blend if fold.trees is None else fold.trees - blend
         changes = np.stack([by_trees, corrector.correction(fold.cells, blend) if corrector else 0 * blend])
@@ -48,7 +48,7 @@ def stack(
 ) -> tuple[Ensemble, tuple[HoldoutForecast, ...]]:
     """Return the `final` ensemble with what all folds teach, and the forecasts of the holdouts, the latest first."""
     holdouts: list[HoldoutForecast] = []
-    outcomes: list[Outcome] = []
+    outcomes: list[HoldoutOutcome] = []
     corrector = None
     for fold in folds:
         if fold.holdout:
@@ -57,7 +57,7 @@ def stack(
                 corrector = trained_corrector(folds, fold.origin, weights, config, grid)
             ensemble = unweighted.weighted(weights, corrector, *shares(outcomes, fold.origin, grid))
             holdouts.insert(0, HoldoutForecast.of(fold.origin, ensemble, state, cells, fold.role is Role.REFIT))
-            outcomes.append(Outcome.of(fold, weights, corrector))
+            outcomes.append(HoldoutOutcome.of(fold, weights, corrector))
     origin = grid.calendar.periods
     weights, (of_trees, of_corrector) = blend_weights(folds, origin, config, grid), shares(outcomes, origin, grid)
     corrector = trained_corrector(folds, origin, weights, config, grid) if of_corrector else None
@@ -73,7 +73,7 @@ def blend_weights(folds: Sequence[Fold], origin: int, config: EnsembleConfig, gr
     )
 
 
-def shares(outcomes: Sequence[Outcome], origin: int, grid: TimeGrid) -> tuple[float, float]:
+def shares(outcomes: Sequence[HoldoutOutcome], origin: int, grid: TimeGrid) -> tuple[float, float]:
     """The trees' weight and the corrector's share, from the holdouts' periods before this origin."""
     if not outcomes:
         return tuning.UNTESTED_SHARES

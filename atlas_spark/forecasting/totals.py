@@ -102,17 +102,20 @@ class TotalSums:
 
         The parts of a total that several splits forecast move together in what their cells share, and no further.
         """
-        moments = self.moments
-        quantiles, shared = np.zeros((len(probabilities), *moments.expected.shape)), np.zeros_like(moments.expected)
-        for split in np.unique(self.splits):
-            rows, model = np.flatnonzero(self.splits == split), calibrations[split].of_totals(key)
-            own = take_rows(moments, rows)
-            quantiles[:, rows] = model(own).quantiles(probabilities, allow_negative) * (own.variance > 0)
-            shared[rows] = model.shared(own)
-        variance, together, apart = (
-            add_up(self.members, each, self.count)
-            for each in (moments.variance, shared, np.sqrt(moments.variance + shared**2))
+        shared, variance = np.zeros_like(self.moments.expected), self.moments.variance
+        parts, is_split = (
+            np.zeros((len(probabilities), *shared.shape)),
+            np.bincount(self.members, minlength=self.count) > 1,
         )
-        added = add_up(self.members, quantiles.transpose(1, 0, 2), self.count).transpose(1, 0, 2)
-        narrowed = self.expected + (added - self.expected) * ratio(np.sqrt(variance + together**2), apart, 1)
-        return np.where(np.bincount(self.members, minlength=self.count)[:, None] > 1, narrowed, added)
+        for split, has_others in np.unique(np.column_stack([self.splits, is_split[self.members]]), axis=0).tolist():
+            rows = np.flatnonzero((self.splits == split) & (is_split[self.members] == has_others))
+            own, model = take_rows(self.moments, rows), calibrations[split].of_totals(key)
+            # A part is cut off at zero only once it has been added to the others.
+            parts[:, rows] = model(own).quantiles(probabilities, allow_negative or has_others) * (own.variance > 0)
+            shared[rows] = model.shared(own)
+        independent, together, apart = (
+            add_up(self.members, each, self.count) for each in (variance, shared, np.sqrt(variance + shared**2))
+        )
+        added = add_up(self.members, parts.transpose(1, 0, 2), self.count).transpose(1, 0, 2)
+        narrowed = self.expected + (added - self.expected) * ratio(np.sqrt(independent + together**2), apart, 1)
+        return np.maximum(np.where(is_split[:, None], narrowed, added), -np.inf if allow_negative else 0)

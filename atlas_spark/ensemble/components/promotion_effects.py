@@ -13,8 +13,8 @@ Each covariate is centred on its usual value in the series, and gives three term
 A shelf is a store, or a product group in a store where the groups are large enough. A price gives more terms, because
 shoppers answer a cut that is new, and above all one that is advertised:
 
-    cut           its fall since the period before, or zero
-    cut_with      that fall times each other covariate, such as a feature or a display
+    change        the size of its move since the period before, so that a cut and a rise may differ in effect
+    cut_with      its fall since that period, or zero, times each other covariate, such as a feature or a display
     price_with    the price times each other covariate
     price_rival   the price times that of the shelf, since a deal sells less beside a rival's
 """
@@ -76,7 +76,7 @@ class PromotionDesign:
         sources: dict[str, tuple[int, ...]] = {f"{kind}_{each}": (each,) for kind in kinds for each in kinds[kind]}
         if self.price is not None:
             price = first.pop(self.price)
-            sources |= {f"{kind}_{price}": (price,) for kind in ("cut", "price_rival")}
+            sources |= {f"{kind}_{price}": (price,) for kind in ("change", "price_rival")}
             sources |= {f"{kind}_{each}": (price, each) for kind in ("cut_with", "price_with") for each in first}
         return sources
 
@@ -85,8 +85,10 @@ class PromotionDesign:
         if self.price is None:
             return own[:0]
         price, others = own[self.price], np.delete(own[: self.with_all_terms], self.price, axis=0)
-        cut = np.minimum(price - previous[self.price], 0)
-        terms: FloatArray = np.concatenate([[2 * cut, price * shelf[self.price]], cut * others, price * others])
+        cut = np.minimum(move := price - previous[self.price], 0)
+        terms: FloatArray = np.concatenate(
+            [[2 * np.abs(move), price * shelf[self.price]], cut * others, price * others]
+        )
         return (terms * np.float32(self.interaction_size)).clip(-self.widest, self.widest)
 
     def standardised(self, covariates: FloatArray) -> FloatArray:

@@ -8,7 +8,6 @@ from atlas_spark.ensemble.members.smoothed import (
     OwnSeason,
     SmoothedLevel,
     UnpromotedLevel,
-    UnseasonalLevel,
 )
 
 MEMBERS: list[Member] = [
@@ -28,5 +27,4 @@ MEMBERS: list[Member] = [
     ExtendedFactors("factors_extended", "slow", variant_of="factors_slow"),
     UnpromotedLevel("unpromoted"),
     Analogues("analogues", prior=3),
-    UnseasonalLevel("unseasonal", variant_of="level_slow"),
 ]

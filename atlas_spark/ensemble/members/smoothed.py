@@ -80,14 +80,3 @@ class UnpromotedLevel(Member):
 
     def forecast(self, state: MemberState, future: FutureEffects) -> FloatArray:
         return state["level"][:, None] * (future.calendar * future.season)
-
-
-@stored("member_unseasonal_level")
-class UnseasonalLevel(Member):
-    """The slow level without a season or calendar effects. It hedges against patterns that were only noise."""
-
-    def state(self, history: SeriesHistory) -> MemberState:
-        return {"level": history.slow_level_over(history.promotion * history.series.seen)}
-
-    def forecast(self, state: MemberState, future: FutureEffects) -> FloatArray:
-        return state["level"][:, None] * future.promotion

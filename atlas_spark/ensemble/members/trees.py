@@ -96,10 +96,14 @@ def _rows(
     features = {name: values[rows, places] for name, values in lag_transforms(history, distinct).items()}
     features |= seasonal_lags(history, rows, origins, steps, features["level"])
     features |= {name: values[targets] for name, values in date_features(components.grid).items()}
-    features |= zip(components.lifts.promotions.terms, history.lifted.inputs.terms()[rows, :, targets].T, strict=True)
+    design, inputs = components.lifts.promotions, history.lifted.inputs
+    terms = zip(design.terms, inputs.terms()[rows, :, targets].T, design.terms_of(inputs.sale_only), strict=True)
+    # A covariate that is known only with a sale would give the target away.
+    features |= {name: values for name, values, is_sale_only in terms if not is_sale_only}
     base = features["level"] * history.exposure[rows, targets]
     target = np.minimum(
         ratio(history.whole_sales[rows, targets], base), tuning.LARGEST_TREE_TARGET * features["mean_square"].clip(1)
     )
+    del features["level"]
     features |= {"step": steps.astype(np.float32), "target": target, "weight": weights * base**tuning.TREE_SIZE_POWER}
     return take_rows(features, np.flatnonzero(base > 0))

@@ -74,6 +74,7 @@ def ensemble(old: Any) -> Ensemble:
         dict(zip(names, old.blend.T, strict=True)),
         _corrector(old, names, promotions.terms) if old.corrector else None,
         _cold_start(old, factorization),
+        trees_weight=0.0,
     )
 
 
