@@ -40,6 +40,7 @@ def fitted(dataset: Dataset, history: pd.DataFrame, **settings: Any) -> AtlasMod
     described = {"covariates": dataset.covariates, "product_group_col": dataset.product_group_col}
     atlas = Atlas(
         engine="local",
+        stale_after=10**6,
         horizon=dataset.horizon,
         absent=dataset.absent,
         **dataset.region_settings,

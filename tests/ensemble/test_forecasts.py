@@ -101,8 +101,9 @@ def test_a_holdout_knows_nothing_of_its_own_periods():
         train_ensemble(panel_of(long_frame(sales)), TrainingContext(make_settings(PINNED), ProgressLog())).holdouts
         for sales in (tensor, reversed_end)
     ]
-    assert [holdout.origin for holdout in holdouts[0]] == [40, 32, 24]
-    np.testing.assert_allclose(holdouts[0][0].forecast, holdouts[1][0].forecast, rtol=1e-4)
+    assert [holdout.origin for holdout in holdouts[0]] == [42, 40, 36, 32, 27, 24]
+    for one, other in zip(holdouts[0][1:], holdouts[1][1:], strict=True):
+        np.testing.assert_allclose(one.forecast.mean, other.forecast.mean, rtol=1e-4)
 
 
 def test_the_papers_end_to_end_fit_serves_as_a_member():

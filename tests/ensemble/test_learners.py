@@ -3,8 +3,7 @@ import pytest
 
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.ensemble import sums
-from atlas_spark.ensemble.combination import CrossProducts, fit_weights
-from atlas_spark.ensemble.corrector import earned_share
+from atlas_spark.ensemble.combination import CrossProducts, fit_shares, fit_weights
 from atlas_spark.ensemble.network import fit_network
 from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients
 
@@ -55,7 +54,14 @@ def test_the_network_learns_an_interaction_from_the_rows_that_count():
     assert np.std(network.predict(inputs) - truth) < 0.35 * np.std(truth)  # the best line leaves 0.71
 
 
-@pytest.mark.parametrize(("worth", "share"), [(-1, 0), (0, 0), (0.4, 0.3), (1, 0.75), (3, 1)])
-def test_a_corrector_that_does_not_help_is_switched_off(worth, share):
-    corrections = np.array([1.0, -2.0, 0.5])
-    assert earned_share(corrections, worth * corrections, np.ones(3)) == pytest.approx(share)
+@pytest.mark.parametrize(("worth", "shares"), [((-1, 0.5), (0, 0.5)), ((0.7, 0), (0.7, 0)), ((3, -1), (1, 0))])
+def test_the_trees_and_the_corrector_get_the_shares_that_they_earn(worth, shares):
+    changes = np.random.default_rng(0).normal(size=(2, 20_000))
+    found = fit_shares(changes, np.array(worth) @ changes, np.ones(20_000), np.arange(20_000) // 20)
+    np.testing.assert_allclose(found, shares, atol=0.03)
+
+
+def test_one_week_in_which_every_store_errs_alike_earns_little():
+    changes, weeks = np.zeros((2, 2400)), np.arange(2400) // 100
+    changes[0] = np.where(weeks == 5, 10, 0.1)
+    assert fit_shares(changes, 3 * changes[0] * (weeks == 5), np.ones(2400), weeks)[0] < 0.55

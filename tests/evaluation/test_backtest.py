@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from atlas_spark import InputError, backtest
+from atlas_spark import Atlas, InputError, backtest
 from tests.sales import (
     KEYS,
     PINNED,
@@ -106,3 +106,28 @@ def test_a_backtest_uses_what_history_allows(weeks, origins, horizon):
 def test_two_periods_cannot_be_backtested():
     with pytest.raises(InputError, match="needs 3 periods"):
         backtest(steady_sales(weeks=2))
+
+
+def test_scaled_measures_and_the_coverage_of_totals_equal_their_definitions():
+    sales, deciles = steady_sales(weeks=50), np.arange(1, 10) / 10
+    stores = regions().assign(kind=list("aabbcc"))
+    options = {"model": "atlas", "quantiles": deciles.tolist(), "totals_by": "kind", "blocks": 2, **PINNED}
+    result, past = backtest(sales, stores, windows=1, **options), sales[sales["week"] < sales["week"].unique()[42]]
+    rows, metrics = result.predictions.set_index(KEYS[:2]), result.metrics.query("method == 'atlas'").set_index("scope")
+    changes = past.set_index(KEYS)["sales"].groupby(KEYS[:2]).diff()
+    absolute, square = changes.abs().groupby(KEYS[:2]).mean(), (changes**2).groupby(KEYS[:2]).mean()
+    errors, above = rows["forecast"] - rows["actual"], rows.filter(like="q_").rsub(rows["actual"], axis=0)
+    pinball = 2 * np.maximum(above * deciles, above * (deciles - 1)).mean(axis=1)
+    expected = {
+        "mase": (errors.abs().groupby(KEYS[:2]).mean() / absolute).mean(),
+        "rmsse": np.sqrt((errors**2).groupby(KEYS[:2]).mean() / square).mean(),
+        "scaled_pinball": (pinball.groupby(KEYS[:2]).mean() / absolute).mean(),
+        "weighted_pinball": pinball.sum() / rows["actual"].sum(),
+    }
+    assert metrics.loc["overall", list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
+    totals, later = Atlas(**options).fit(past, stores).totals(), sales.merge(stores)
+    for level, key in (("store", "store"), ("product", "product"), ("kind", "group_name")):
+        actual = later.rename(columns={"kind": "group_name"}).groupby([key, "week"], as_index=False)["sales"].sum()
+        both = totals[totals["total_by"] == level].merge(actual)
+        covered = both["sales"].between(both["lo_80"], both["hi_80"]).mean()
+        assert metrics.loc[f"{level}_total", ["cells", "coverage_80"]].tolist() == pytest.approx([len(both), covered])
