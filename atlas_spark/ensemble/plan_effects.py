@@ -134,7 +134,7 @@ def _total(model: Ensemble, state: SeriesState, cells: ForecastCells) -> FloatAr
 
 def _scores(lifts: Lifts, clusters: int, block: Block) -> Iterator[Keyed]:
     """For each series: the information matrix, and then its sales and each term's score, cluster by cluster."""
-    design, kernel = lifts.promotions, lifts.grid.kernel(tuning.BASELINE_WEEKS)
+    design = lifts.promotions
     periods = np.arange(lifts.grid.periods)
     by_cluster = add_up(periods * clusters // len(periods), np.eye(len(periods), dtype=np.float32), clusters).T
     for tile in lifts.inputs(block):
@@ -144,7 +144,7 @@ def _scores(lifts: Lifts, clusters: int, block: Block) -> Iterator[Keyed]:
         fit = fit.truncated() if tile.sale_only else fit
         weights = fit.expected * fit.sensitivity
         # The baseline takes up slow changes of a term, so only its quick changes tell of its effect.
-        quick = by_term - ((by_term * weights) @ kernel) / np.maximum(weights @ kernel, 1e-20)
+        quick = by_term - lifts.grid.local_mean(by_term * weights, weights, tuning.BASELINE_WEEKS)
         grams = (quick * weights).transpose(1, 0, 2) @ quick.transpose(1, 2, 0)
         scores = (quick * (fit.sales - fit.expected)) @ by_cluster
         yield series.products, np.hstack([grams.reshape(len(series), -1), fit.sales @ by_cluster, *scores])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.holidays import Holiday, aligned_days, holidays_around
+from atlas_spark.ensemble.smoothing import exponential_sums, window_sums
 from atlas_spark.panel import Calendar
 
 
@@ -62,16 +63,15 @@ class TimeGrid:
         """Exponentially weighted sums of (series, periods) values, for each named half-life."""
         return dict(zip(self.recency, (values @ np.column_stack(list(self.recency.values()))).T, strict=True))
 
-    def kernel(self, weeks: float) -> FloatArray:
-        """A two-sided smoothing kernel, (periods, periods), whose weights halve at this distance."""
-        return _kernel(self.periods, weeks * self.pace)
+    def smoothed(self, values: FloatArray | BoolArray, weeks: float) -> FloatArray:
+        """Two-sided sums along the periods, whose weights halve at this distance."""
+        return exponential_sums(np.asarray(values, np.float32), weeks * self.pace)
 
-    @cached_property
-    def surrounding_year(self) -> FloatArray:
-        """A (periods, periods) mask whose column marks the whole year of history best centred on that period."""
-        period = np.arange(self.periods)
-        first = np.clip(period - self.year // 2, 0, max(self.periods - self.year, 0))
-        return ((period[:, None] >= first) & (period[:, None] < first + self.year)).astype(np.float32)
+    def local_mean(
+        self, values: FloatArray, weights: FloatArray | BoolArray, weeks: float, otherwise: float = 0.0
+    ) -> FloatArray:
+        """For each period, the smoothed values over the smoothed weights."""
+        return ratio(self.smoothed(values, weeks), self.smoothed(weights, weeks), otherwise)
 
     @cached_property
     def alignment(self) -> FloatArray:
@@ -121,8 +121,10 @@ class TimeGrid:
         return self._holding(lambda holiday: holiday.days[:, None] + np.arange(-holiday.before, holiday.after + 1))
 
     def baselines(self, sales: FloatArray, exposures: FloatArray) -> FloatArray:
-        """Each cell's sales at the level of the year around it, as (series, periods)."""
-        return ratio(sales @ self.surrounding_year, exposures @ self.surrounding_year) * exposures
+        """Each cell's sales at the level of the whole year of history best centred on it, as (series, periods)."""
+        starts = np.clip(np.arange(self.periods) - self.year // 2, 0, max(self.periods - self.year, 0))
+        stops = np.minimum(starts + self.year, self.periods)
+        return ratio(window_sums(sales, starts, stops), window_sums(exposures, starts, stops)) * exposures
 
     def span(self, weeks: float) -> int:
         """The whole number of periods, at least one, that so many weeks stand for."""
@@ -142,13 +144,6 @@ class TimeGrid:
         if bounds is None:
             return None
         return np.arange(bounds[0], bounds[-1]), np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-
-
-@lru_cache(maxsize=8)
-def _kernel(periods: int, half_life: float) -> FloatArray:
-    period = np.arange(periods)
-    weights: FloatArray = _halved(period / half_life)[np.abs(period[:, None] - period)]
-    return weights
 
 
 def _halved(times: FloatArray) -> FloatArray:

@@ -102,8 +102,7 @@ def _in_stock(series: Series) -> FloatArray:
 
 def _around(series: Series, counted: BoolArray, grid: TimeGrid) -> FloatArray:
     """The mean sales of the counted cells around each cell."""
-    kernel = grid.kernel(tuning.BASELINE_WEEKS)
-    return ratio((series.sales * counted) @ kernel, counted @ kernel)
+    return grid.local_mean(series.sales * counted, counted, tuning.BASELINE_WEEKS)
 
 
 def _shares_met(sales: FloatArray, expected: FloatArray, cells: FloatArray) -> FloatArray:

@@ -1,10 +1,11 @@
 """A tile of series with what the cleaning has found in it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.time_grid import TimeGrid
@@ -21,7 +22,7 @@ class Cleaned:
     def of(cls, raw: Series, kinds: IntArray) -> "Cleaned":
         return cls(raw, kinds, np.broadcast_to(np.float32(1), kinds.shape))
 
-    @property
+    @cached_property
     def series(self) -> Series:
         """The series without the cells that are set aside, and at their present level throughout."""
         seen = self.raw.seen & (self.kinds == CellKind.ORDINARY.value)
@@ -38,11 +39,13 @@ class Cleaned:
 
     def anomalies(self, grid: TimeGrid, unit: float) -> Anomalies:
         """The runs that were set aside, and those from each level shift to the next, in the input's units."""
-        raw, clean, kernel = self.raw, self.series, grid.kernel(tuning.BASELINE_WEEKS)
+        rows = np.flatnonzero((self.kinds != 0).any(axis=1) | (self.factors != 1).any(axis=1))
+        marked = Cleaned(self.raw.take(rows), self.kinds[rows], self.factors[rows])
+        raw, clean, factors = marked.raw, marked.series, marked.factors
         pairs, sales = (raw.stores, raw.products), raw.sales * unit
-        level = ratio(clean.sales @ kernel, lift_exposure(clean) @ kernel) / self.factors
-        found = [Anomalies.of_cells(pairs, self.kinds, sales, level * lift_exposure(raw) * unit, grid.start)]
-        steps = np.pad(self.factors[:, :-1] / self.factors[:, 1:], [(0, 0), (1, 0)], constant_values=1)
+        level = grid.local_mean(clean.sales, lift_exposure(clean), tuning.BASELINE_WEEKS) / factors
+        found = [Anomalies.of_cells(pairs, marked.kinds, sales, level * lift_exposure(raw) * unit, grid.start)]
+        steps = np.pad(factors[:, :-1] / factors[:, 1:], [(0, 0), (1, 0)], constant_values=1)
         is_step = np.abs(steps - 1) > 1e-3
         numbers = np.cumsum(is_step, axis=1)
         latest = np.maximum.accumulate(np.where(is_step, np.arange(grid.periods), 0), axis=1)

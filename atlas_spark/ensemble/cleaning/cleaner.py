@@ -129,10 +129,13 @@ def clean(panel: Panel, lifted: Blocks[Block], grid: TimeGrid) -> tuple[Cleaner,
 
 def _pooled(pool: Pool, level: str) -> tuple[BoolArray, FloatArray]:
     """The one-offs and the shift factors of each row of a pool that has enough members."""
-    for_one_offs, for_shifts = (pool.members[:, None] >= fewest for fewest in tuning.FEWEST_IN_POOL[level])
-    rare = one_offs(pool.deviations, pool.expected, pool.grid) & for_one_offs
-    rest = pool.without(rare | ~for_shifts, 1.0)
-    return rare, shift_factors(rest.sales, rest.expected, pool.grid, level)
+    rare, factors = np.zeros(pool.sales.shape, bool), np.ones(pool.sales.shape, np.float32)
+    for_one_offs, for_shifts = (np.flatnonzero(pool.members >= fewest) for fewest in tuning.FEWEST_IN_POOL[level])
+    some = pool.take(for_one_offs)
+    rare[for_one_offs] = one_offs(some.deviations, some.expected, pool.grid)
+    rest = pool.take(for_shifts).without(rare[for_shifts], 1.0)
+    factors[for_shifts] = shift_factors(rest.sales, rest.expected, pool.grid, level)
+    return rare, factors
 
 
 def _store_places(tiles: Sequence[Series]) -> tuple[list[IntArray], int]:

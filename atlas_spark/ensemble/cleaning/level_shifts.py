@@ -8,11 +8,11 @@ other steps, and if the periods on each side keep to their side.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.windows import row_quantiles
+from atlas_spark.ensemble.smoothing import window_sums
 from atlas_spark.ensemble.time_grid import TimeGrid
 
 
@@ -138,9 +138,8 @@ def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid, 
 
 def _windows(values: FloatArray, width: int) -> FloatArray:
     """The sums of `width` periods, as (rows, periods + width). Column k is the window that ends before period k."""
-    padded = np.pad(values, [(0, 0), (1, width - 1)])
-    sums: FloatArray = uniform_filter1d(padded, width, axis=1, mode="constant", origin=(width - 1) // 2) * width
-    return sums
+    stops = np.arange(values.shape[1] + width)
+    return window_sums(values, np.maximum(stops - width, 0), np.minimum(stops, values.shape[1]))
 
 
 def _sums_ahead(values: FloatArray, lengths: IntArray) -> FloatArray:

@@ -68,16 +68,21 @@ class Activity:
         """For each series, (series, 1), the shortest run of zeros that its own history makes improbable."""
         (stops, repeats), periods = self.stops_and_repeats, self.sold.shape[1]
         lengths = np.unique(np.geomspace(1, periods + 1, _LENGTHS_TRIED).round())
+        distinct, places = np.unique(stops[:, 0] + 1j * repeats[:, 0], return_inverse=True)
+        stops, repeats = distinct.real[:, None], distinct.imag[:, None]
         is_rare = betaln(stops, repeats) - betaln(stops + lengths, repeats) >= tuning.OUTAGE_SURPRISE
         is_rare[:, -1] = True
-        shortest: IntArray = lengths[is_rare.argmax(axis=1), None].astype(np.int64)
+        shortest: IntArray = lengths[is_rare.argmax(axis=1)[places], None].astype(np.int64)
         return shortest
 
     @cached_property
     def dark(self) -> BoolArray:
         """The cells that each series' own history shows to be dark."""
         zero = self.live & ~self.sold
-        return zero & (Runs.between(self.sold).total(zero) >= self.noticed_after)
+        rows = np.flatnonzero(np.count_nonzero(zero, axis=1) >= self.noticed_after[:, 0])
+        dark = np.zeros_like(zero)
+        dark[rows] = zero[rows] & (Runs.between(self.sold[rows]).total(zero[rows]) >= self.noticed_after[rows])
+        return dark
 
     def evidence(self) -> FloatArray:
         """What each series adds to a pool, (series, 3 * periods): its sales, its chances of one, and its surprise."""

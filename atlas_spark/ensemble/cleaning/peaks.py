@@ -28,8 +28,10 @@ class _Rule:
 
 def log_rates(sales: FloatArray, exposure: FloatArray) -> FloatArray:
     """The logarithm of sales over exposure, and NaN where nothing sold."""
-    rates = ratio(sales, exposure)
-    return np.log(np.where(rates > 0, rates, np.float32(np.nan)))
+    with np.errstate(invalid="ignore", divide="ignore"):  # zero over zero is the quickest way to a NaN
+        rates = sales / np.maximum(exposure, np.float32(1e-20))
+        logs: FloatArray = np.log(np.maximum(rates, np.float32(1e-30))) + np.float32(0) / (rates * exposure)
+    return logs.astype(np.float32, copy=False)
 
 
 def deviations(logs: FloatArray, grid: TimeGrid) -> FloatArray:

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, kth_largest, ratio, without_spikes
+from atlas_spark.compiled import compiled
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.peaks import deviations, log_rates
 from atlas_spark.ensemble.components.lifts import lift_exposure
@@ -51,7 +52,12 @@ class Pool:
 
     @cached_property
     def deviations(self) -> FloatArray:
-        return deviations(log_rates(self.sales, self.expected), self.grid)
+        found, rows = np.full(self.sales.shape, np.nan, np.float32), np.flatnonzero(self.members)
+        found[rows] = deviations(log_rates(self.sales[rows], self.expected[rows]), self.grid)
+        return found
+
+    def take(self, rows: IntArray) -> "Pool":
+        return Pool(self.grid, self.sales[rows], self.expected[rows], self.members[rows])
 
     def chain(self) -> "Pool":
         """The pool of all rows, whose members are the rows."""
@@ -66,15 +72,16 @@ class Pool:
         sales, expected = np.split(own[:, :-1], 2, axis=1)
         prior = np.float32(tuning.POOL_PRIOR_SALES)
         others = np.maximum(self.sales[positions] - sales, 0), np.maximum(self.expected[positions] - expected, 0)
-        return ratio(others[0] + prior, others[1] + prior)
+        index: FloatArray = (others[0] + prior) / (others[1] + prior)
+        return index
 
     def others_deviate(self, positions: IntArray, own: FloatArray) -> FloatArray:
         """For each series, the deviation of the others in its pool from the pool's running median."""
-        whole = ratio(
-            self.sales[positions] + tuning.POOL_PRIOR_SALES, self.expected[positions] + tuning.POOL_PRIOR_SALES
-        )
-        others: FloatArray = self.deviations[positions] + np.log(self.others_index(positions, own) / whole)
-        return np.where(self.members[positions, None] > 1, others, np.float32(np.nan))
+        rows, places = np.unique(positions, return_inverse=True)
+        whole = np.log(ratio(self.sales[rows] + tuning.POOL_PRIOR_SALES, self.expected[rows] + tuning.POOL_PRIOR_SALES))
+        medians = np.where(self.members[rows, None] > 1, whole - self.deviations[rows], np.float32(np.nan))
+        others: FloatArray = np.log(self.others_index(positions, own)) - medians[places]
+        return others
 
 
 @dataclass(frozen=True)
@@ -91,14 +98,8 @@ class SaleSizes:
         They are the count, sum and squares of those; the count and squares of the moves from one to the next; and
         whether it has enough sales to show its largest, with that one's distance above the mean.
         """
-        cells = log_rates(series.sales, lift_exposure(series))
-        rows, periods = np.nonzero(~np.isnan(cells))
-        logs, follows = cells[rows, periods], np.diff(rows, prepend=-1) == 0
-        moves = np.diff(logs, prepend=0) * follows
-        sums = [np.bincount(rows, each, len(series)) for each in (None, logs, logs**2, follows, moves**2)]
-        enough = sums[0] >= tuning.FEWEST_SALES_TO_JUDGE
-        return np.column_stack(
-            [*sums, enough, np.where(enough, np.fmax.reduce(cells, axis=1) - ratio(sums[1], sums[0]), 0)]
+        return _log_moments(
+            np.ascontiguousarray(log_rates(series.sales, lift_exposure(series))), tuning.FEWEST_SALES_TO_JUDGE
         )
 
     def largest_lumps(self, series: Series) -> FloatArray:
@@ -129,5 +130,27 @@ class SaleSizes:
             found.append((np.where(is_judged, mean + reach, np.inf), offsets))
         for series, place, (limit, offsets) in zip(tiles, places, found, strict=True):
             limit = limit + np.maximum(ratio(*(by_store[place] - offsets).T), 0)
-            stands_alone = series.sales > tuning.LEAST_OUTLIER * kth_largest(series.sales, 2)
-            yield stands_alone & (log_rates(series.sales, lift_exposure(series)) > limit[:, None])
+            cells, rows = np.zeros_like(series.seen), np.flatnonzero(np.isfinite(limit))
+            sales, exposure = series.sales[rows], lift_exposure(series)[rows]
+            stands_alone = sales > tuning.LEAST_OUTLIER * kth_largest(sales, 2)
+            cells[rows] = stands_alone & (log_rates(sales, exposure) > limit[rows, None])
+            yield cells
+
+
+@compiled
+def _log_moments(logs: FloatArray, fewest: int) -> FloatArray:
+    """`SaleSizes.moments`, from (series, periods) logarithms that are NaN without a sale."""
+    moments, sales = np.zeros((len(logs), 7)), np.empty(logs.shape[1] + 1)
+    for row in range(len(logs)):
+        count = 0
+        for value in logs[row]:  # packed without a branch, since gaps come at random
+            sales[count] = value
+            count += value == value
+        total, squares, moves, largest = 0.0, 0.0, 0.0, -np.inf
+        for place in range(count):
+            value = sales[place]
+            total, squares, largest = total + value, squares + value**2, max(largest, value)
+            moves += (value - sales[max(place - 1, 0)]) ** 2
+        peak = largest - total / count if count >= fewest else 0.0
+        moments[row] = float(count), total, squares, max(count - 1.0, 0.0), moves, 1.0 * (count >= fewest), peak
+    return moments

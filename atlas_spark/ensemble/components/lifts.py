@@ -86,13 +86,13 @@ class Lifts:
 
     def inputs(self, block: Block) -> list[PromotionInputs]:
         """Prepare all the block's tiles together, because a shelf's series may be in any of them."""
-        tiles, centred, usual, kernel = [], [], [], self.grid.kernel(tuning.USUAL_WEEKS)
+        tiles, centred, usual = [], [], []
         sale_only: list[int] = []
         for series in map(self._prepared, block):
             sale_only = series.sale_only
             values = self.promotions.standardised(series.covariates)
             known = series.seen & ~np.isnan(values)
-            smoothed = ratio(np.where(known, values, 0) @ kernel, known.astype(np.float32) @ kernel, np.nan)
+            smoothed = self.grid.local_mean(np.where(known, values, 0), known, tuning.USUAL_WEEKS, np.nan)
             centred.append(self.promotions.centred(np.where(known, values, np.nan), smoothed))
             usual.append(smoothed[:, :, -1].T.copy())
             tiles.append(replace(series, covariates=np.zeros((0, *series.sales.shape), np.float32), extras={}))
@@ -108,9 +108,9 @@ class Lifts:
 
     def poisson_fit(self, series: Series, lift: FloatArray) -> PoissonFit:
         """Each cell's sales, with a bound on spikes, beside this lift times a baseline from the periods around it."""
-        sales, kernel = without_spikes(series.sales, tuning.SPIKE_CAP), self.grid.kernel(tuning.BASELINE_WEEKS)
+        sales = without_spikes(series.sales, tuning.SPIKE_CAP)
         lift = lift * series.seen * self.calendar.lengths[: series.periods]
-        return PoissonFit(sales, ratio(sales @ kernel, lift @ kernel) * lift)
+        return PoissonFit(sales, self.grid.local_mean(sales, lift, tuning.BASELINE_WEEKS) * lift)
 
     def _prepared(self, whole: Series) -> Series:
         """Keep the grid's periods, in units of the mean sale.
@@ -174,7 +174,7 @@ def fit_lifts(panel: Panel, grid: TimeGrid, unit: float, design: PromotionDesign
 
 def lift_exposure(lifted: Series) -> FloatArray:
     """The lifts of `LiftedSeries.series` where it has a row, and zero elsewhere, as (series, periods)."""
-    return np.where(lifted.seen, lifted.covariates[0], 0)
+    return lifted.first_covariate
 
 
 def shelf_weights(series: Series, grid: TimeGrid) -> FloatArray:

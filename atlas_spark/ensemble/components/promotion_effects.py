@@ -109,6 +109,8 @@ class PromotionDesign:
 
     def lift(self, linear: FloatArray) -> FloatArray:
         """The factor on sales for a linear predictor."""
+        if not len(self.columns):
+            return np.ones_like(linear)
         lift: FloatArray = np.exp(np.minimum(linear, self.saturation * np.tanh(linear / self.saturation)))
         return lift
 

@@ -97,11 +97,10 @@ class SeasonalIndices:
 
     def equations(self, sales: FloatArray, estimates: FloatArray, baselines: FloatArray) -> NormalEquations:
         """Each series' equations for the estimates' weights, from the periods that have a match in another year."""
-        periods, kernel = self.grid.periods, self.grid.kernel(tuning.DRIFT_WEEKS)
-        tested = self.grid.is_matched
+        periods, tested, smoothed = self.grid.periods, self.grid.is_matched, self.grid.smoothed
         weights, both = baselines * tested, np.empty((len(ESTIMATES) + 1, *sales.shape), np.float32)
         both[:-1], both[-1] = estimates[:, :, :periods], ratio(sales, baselines)
-        both -= ((both * weights) @ kernel) * ratio(1, weights @ kernel)
+        both -= smoothed(both * weights, tuning.DRIFT_WEEKS) * ratio(1, smoothed(weights, tuning.DRIFT_WEEKS))
         both *= np.sqrt(weights)
         bordered = both.transpose(1, 0, 2) @ both.transpose(1, 2, 0)
         misfit = np.append(-_PRIORS.mean(axis=0), np.float32(1))
@@ -153,7 +152,7 @@ def _estimate(
 
 def _alignments(grid: TimeGrid) -> tuple[FloatArray, FloatArray]:
     """The grid's alignment, sharp and blurred. A past period without a match stands for itself."""
-    blur = grid.kernel(tuning.BLUR_WEEKS)
+    blur = grid.smoothed(np.eye(grid.periods), tuning.BLUR_WEEKS)
     blur = blur / blur.sum(axis=0)
     lacking = np.maximum(1 - grid.alignment[:, : grid.periods].sum(axis=0), 0)
     itself = np.pad(blur * lacking, [(0, 0), (0, grid.horizon)])

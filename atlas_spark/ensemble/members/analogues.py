@@ -39,8 +39,8 @@ class Analogues(Member):
         if not self.columns:
             return state
         kept = np.s_[..., -tuning.ANALOGUE_PERIODS :]
-        kernel, recency = grid.kernel(tuning.BASELINE_WEEKS)[kept], grid.recency["long_run"][kept]
-        baseline = ratio(history.series.sales @ kernel, history.exposure @ kernel)
+        recency = grid.recency["long_run"][kept]
+        baseline = grid.local_mean(history.series.sales, history.exposure, tuning.BASELINE_WEEKS)[kept]
         fitted = history.promotion[kept] * (baseline * history.exposure[kept] > 0) * recency
         real = fitted * ratio(history.series.sales[kept], baseline * history.exposure[kept])
         covariates = history.lifted.inputs.centred[: len(self.columns)][kept].transpose(1, 0, 2)
