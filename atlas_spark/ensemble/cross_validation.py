@@ -69,7 +69,8 @@ def fold_origins(grid: TimeGrid, sample: Series) -> dict[int, Role]:
     step += grid.calendar.season == 7 and step % 7 == 0  # so that daily origins visit every weekday
     earliest = max(tuning.FEWEST_PERIODS, int(sample.seen.any(axis=0).argmax()) + 1)
     refits = range(periods - length, earliest - 1, -length)[: tuning.REFITS]
-    roles = dict.fromkeys(range(periods - step, max(earliest, periods - span) - 1, -step), Role.PLAIN)
+    evenly = range(periods - step, max(earliest, periods - span) - 1, -step)
+    roles = {origin: Role.PLAIN for origin in evenly if all(abs(origin - refit) > step / 3 for refit in refits)}
     for refit in refits:
         between = [origin for origin in roles if refit < origin < refit + length]
         # A short horizon would leave too few periods tested, so more of the folds are then holdouts.

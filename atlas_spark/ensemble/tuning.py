@@ -131,6 +131,7 @@ SEASON_PRIORS = {
 COHERENCE_POWER = 2  # the two priors are mixed by this power of the share of variation that all stores have in common
 LONE_COHERENCE = 0.5  # that share, for a product that only one store sells
 SEASON_RIDGES = {"chain": 5, "product": 50, "series": 300}
+SEASON_TEST_SERIES = 300_000  # the products' weights are fitted to about this many series at most
 SEASON_LEAST_NOISE = 0.3  # added to a series' noise, as a share of the typical series'
 LOWEST_ESTIMATE, LOWEST_INDEX, HIGHEST_INDEX = 0.02, 0.05, 50.0  # bounds on one estimate, and on their weighted sum
 PEAK_MOVES, LOWEST_PEAK = 5, 0.3  # a peak is this many usual moves above the year's level, and at least this share
@@ -162,14 +163,14 @@ FEWEST_PERIODS, FIRST_ORIGIN = 2, 1 / 6  # a fold needs this many periods, and t
 FOLD_HALF_LIFE_WEEKS = 40  # errors of this age count half
 
 # Forecast combination
-COMBINATION_SHRINKAGE = 0.25  # towards the prior weights, as a share of how much the members typically disagree
+COMBINATION_SHRINKAGE = 0.15  # towards the prior weights, as a share of how much the members typically disagree
 PRIOR_CELLS = 30.0  # further shrinkage towards the prior weights, worth this many cells
-PRIOR_PERIODS = 40.0  # the strength, in periods, of the penalty that makes the weights add up to one
+PRIOR_PERIODS = 20.0  # the strength, in periods, of the penalty that makes the weights add up to one
 ERROR_CAP = 2.0  # an error of more typical errors than this counts by its size, and not by its square
 RELATIVE_ERROR_CAP = 2  # relative errors are clipped here when the typical one is estimated
 SMALLEST_CELL = 0.05  # added to a cell's or a series' size where errors are weighed against it
 NEIGHBOUR_HORIZON_WEIGHT = 0.25  # how much a horizon learns from one that is e times nearer or further
-UNTESTED_SHARES = 0.4, 0.25  # the trees' weight and the share of the correction to apply, without evidence
+UNTESTED_SHARES = 0.4, 0.1  # the trees' weight and the share of the correction to apply, without evidence
 SHARE_PRIOR_WEEKS, SHARE_DEVIATION = 4.0, 0.25  # the weeks of holdouts that those count for, and their doubt
 
 # Trees

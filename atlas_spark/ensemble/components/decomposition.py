@@ -10,6 +10,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray, ratio
 from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.engines.blocks import Blocks
+from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaner import Cleaner, clean
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
 from atlas_spark.ensemble.components.calendar_effects import calendar_design
@@ -21,7 +22,7 @@ from atlas_spark.ensemble.components.sizes import Sizes, fit_sizes
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel import Block, Panel, Series
+from atlas_spark.panel import Block, Panel, Series, hashed_noise, pair_keys
 from atlas_spark.settings.declaration import Layer, ModelSettings
 
 # From the residuals to their factors, and to the future week factors if a model of time gives them.
@@ -140,11 +141,12 @@ def fit_components(lifted: LiftedPanel, config: EnsembleConfig, factorize: Facto
     sums = sum_by_product(panel, lifted.blocks, partial(period_sums, grid), 2 + 2 * grid.periods)
     seasons = SeasonalIndices.with_prior_weights(grid, sums, panel.axes.products.groups)
     is_seasonal = grid.reaches_a_year and config.uses("seasons")
-    values = partial(_last_pass, factorization, seasons if is_seasonal else None)
+    share = min(1.0, tuning.SEASON_TEST_SERIES / panel.stats.series)
+    values = partial(_last_pass, factorization, seasons if is_seasonal else None, share)
     sums = sum_by_product(panel, lifted.blocks, values, 2 + is_seasonal * NormalEquations.width(count))
     sales, fitted = sums[:, :2].T
     if is_seasonal:
-        seasons = seasons.with_fitted_weights(NormalEquations.unpacked(sums[:, 2:], count), panel.stats.series)
+        seasons = seasons.with_fitted_weights(NormalEquations.unpacked(sums[:, 2:], count), share * panel.stats.series)
     factorization = replace(factorization, bias_correction=ratio(sales, fitted, 1))
     return Components(lifted.lifts, lifted.cleaner, factorization, seasons, is_seasonal)
 
@@ -170,11 +172,17 @@ def _root_sums(sizes: Sizes, block: Block) -> Iterator[Keyed]:
         yield series.products, sums * sizes.of(series.stores, series.products)[:, None]
 
 
-def _last_pass(model: ResidualFactorization, seasons: SeasonalIndices | None, block: Block) -> Iterator[Keyed]:
-    """For each series: its sales, the factorization's fit of them, and the equations of its seasonal weights."""
+def _last_pass(
+    model: ResidualFactorization, seasons: SeasonalIndices | None, share: float, block: Block
+) -> Iterator[Keyed]:
+    """For each series: its sales, the factorization's fit of them, and for a share of them the seasons' equations."""
     for series in block:
         fitted = model.fitted(series.stores, series.products)
         sums = [series.sales.sum(axis=1), (fitted * lift_exposure(series)).sum(axis=1)]
         if seasons:
-            sums.append(seasons.equations(series.sales, *seasons.estimates(series, fitted)).packed())
+            rows = hashed_noise(pair_keys(series.stores, series.products), 1, seed=0)[:, 0] < share
+            sums.append(np.zeros((len(series), NormalEquations.width(len(ESTIMATES))), np.float32))
+            if rows.any():
+                some = series.take(rows)
+                sums[-1][rows] = seasons.equations(some.sales, *seasons.estimates(some, fitted[rows])).packed()
         yield series.products, np.column_stack(sums)

@@ -58,7 +58,7 @@ class SeasonalIndices:
         weights = np.column_stack([1 - coherence, coherence]) @ _PRIORS
         return cls(grid, sales, baselines, groups, of_groups, _moves(sales, baselines), weights)
 
-    def with_fitted_weights(self, products: NormalEquations, series: int) -> "SeasonalIndices":
+    def with_fitted_weights(self, products: NormalEquations, series: float) -> "SeasonalIndices":
         """Solve the `equations` of so many series, summed by product."""
         weights = self.weights + product_coefficients(products.residual(self.weights), tuning.SEASON_RIDGES)
         return replace(self, weights=weights, typical_noise=float(products.period_weights.sum() / series))

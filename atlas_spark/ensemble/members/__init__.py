@@ -26,5 +26,5 @@ MEMBERS: list[Member] = [
     DampedTrend("trend_medium", "medium", variant_of="level_medium"),
     ExtendedFactors("factors_extended", "slow", variant_of="factors_slow"),
     UnpromotedLevel("unpromoted"),
-    Analogues("analogues", prior=3),
+    Analogues("analogues", prior=8),
 ]
