@@ -160,11 +160,11 @@ class AtlasModel(Generic[FrameT]):
         Args:
             future: The planned covariates, by period and any of store, region, product and group. A value that it
                 leaves out is forecast from its series' history.
-            **settings: Settings for this call alone, such as `pairs`, `explain` or a shorter `horizon`.
+            **settings: Settings for this call alone, such as `quantiles`, `pairs`, `explain` or a shorter `horizon`.
 
         Returns:
             The `forecasts` table of docs/tables.md: the three keys, `origin`, `horizon`, `forecast`, `lo_` and `hi_`
-            for each level, `chance` and `history_kind`.
+            for each level, `q_` for each of `quantiles`, `chance` and `history_kind`.
 
         Raises:
             SettingsError: A setting needs a new fit, as a longer horizon does.
@@ -179,14 +179,14 @@ class AtlasModel(Generic[FrameT]):
 
     @shows_keywords(PredictKeywords)
     def totals(self, future: TableLike | None = None, **settings: Unpack[PredictKeywords]) -> FrameT:
-        """Add up the expected sales by store, product, region, product group and chain.
+        """Add up the expected sales by store, product, region, product group, chain, and each of `totals_by`.
 
         Args:
             future: The planned covariates, as in `predict`.
             **settings: Settings for this call alone, as in `predict`.
 
         Returns:
-            The `totals` table of docs/tables.md, with intervals. Its column `total_by` names the kind of total.
+            The `totals` table of docs/tables.md. Its column `total_by` names the kind of total.
 
         Example:
             >>> model.totals().query("total_by == 'chain'")

@@ -84,8 +84,12 @@ SETTINGS = {
     "skip_layers": (
         (),
         ("promotions", "rhythms", "factorization", "seasons", "holidays", "trend", "blend", "corrector"),
+        ("trees",),
     ),
     "levels": ((80, 95), (), (1, 99)),
+    "quantiles": ((), (0.5, 0.975)),
+    "cumulative": (False, True),
+    "totals_by": ((), ("brand", "format")),
     "pairs": ("active", "all"),
     "scenario": ("what-if", "A name"),
     "windows": (3, 1, 100),
@@ -127,7 +131,8 @@ TABLES = {
     "backtests": f"store:string product:string {AHEAD} actual:double last_value:double last_year:double "
     "exponential_mean:double plain_cp:double",
     "metrics": "method:string scope:string member:string cells:bigint rmse:double mae:double wape:double bias:double "
-    "coverage_80:double coverage_95:double origin:date",
+    "coverage_80:double coverage_95:double origin:date mase:double rmsse:double scaled_pinball:double "
+    "weighted_pinball:double",
     "runs": "command:string status:string error:string started:timestamp finished:timestamp origin:string input:string "
     "input_version:string cells:bigint stores:bigint products:bigint series:bigint periods:bigint rows_written:bigint "
     "warnings:array<string> losses:array<double> settings:string understood:string candidates:string fits:string "
@@ -139,7 +144,7 @@ VALUES = {
     ("effects", "effect_kind"): "coefficient own_elasticity cross_elasticity",
     ("models", "part"): "fitted digest memory",
     ("metrics", "method"): "auto last_value last_year exponential_mean plain_cp",
-    ("metrics", "scope"): "overall horizon window region product_group chain_total",
+    ("metrics", "scope"): "overall horizon window region product_group chain_total store_total product_total",
     ("runs", "command"): "forecast backtest predict",
 }
 

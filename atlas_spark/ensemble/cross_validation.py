@@ -44,7 +44,7 @@ class Fold:
     steps: IntArray  # (cells,) horizons, from zero
     sales: FloatArray  # (cells,)
     sampling_weights: FloatArray  # (cells,) one over the chance of being drawn
-    trees: FloatArray | None  # (cells,) their forecasts, in a holdout
+    trees: FloatArray | None  # (cells,) the trees' forecasts, in a holdout
     holdout: tuple[Ensemble, SeriesState, ForecastCells] | None  # to forecast again once there are weights
 
     def relevance(self, origin: int, pace: float) -> FloatArray:

@@ -1,5 +1,6 @@
 """Add up values of the series by product or by store, within each block and then across blocks."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -29,7 +30,7 @@ def sum_by_store(panel: Panel, blocks: Blocks[Any], values: BlockValues, width: 
 def sum_by_position(blocks: Blocks[Any], values: BlockValues, shape: tuple[int, int], senders: int) -> FloatArray:
     """Add up the values of every block. `senders` is the number of blocks that may hold one position."""
     parts = blocks.map(lambda block: _merged(values(block)))
-    bundles = -(-4 * shape[0] * shape[1] * senders // DRIVER_BYTES)
+    bundles = math.ceil(4 * shape[0] * shape[1] * senders / DRIVER_BYTES)  # an int, as Spark refuses NumPy's
     if bundles > 1 and senders > 1:
         parts = parts.regroup(partial(_in_bundles, bundles), lambda _, pieces: _merged(pieces), bundles)
     sums = np.zeros(shape)

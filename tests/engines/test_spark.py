@@ -5,6 +5,7 @@ import pytest
 from atlas_spark.atlas.factorization import sweep
 from atlas_spark.engines import payload
 from atlas_spark.engines.spark import SparkEngine
+from atlas_spark.ensemble import sums
 from tests.sales import fit, in_order, priced_sales, regions
 
 
@@ -28,10 +29,17 @@ def test_values_of_many_rows_come_back_whole_and_the_session_is_left_as_it_was(s
     before = spark.conf.get(setting)
     blocks = engine.scan_now(spark.range(0, 2, 1, 1), lambda _: (np.arange(n, 400_000) for n in (0, 399_999, 7)))
     assert blocks.frame.count() == 9
-    sums = blocks.only([0, 2]).union(blocks).map(np.sum).collect()
-    assert sums == [np.arange(n, 400_000).sum() for n in (0, 0, 399_999, 7, 7)]
+    found = blocks.only([0, 2]).union(blocks).map(np.sum).collect()
+    assert found == [np.arange(n, 400_000).sum() for n in (0, 0, 399_999, 7, 7)]
     assert spark.conf.get(setting) == before
     engine.close()
+
+
+def test_executors_add_up_sums_whose_width_is_a_numpy_number(spark, monkeypatch):
+    monkeypatch.setattr(sums, "DRIVER_BYTES", 40)
+    blocks = SparkEngine(spark).distribute([[(np.array([0, 2]), np.full((2, 3), value))] for value in (1.0, 2.0)])
+    found = sums.sum_by_position(blocks, iter, (3, np.int64(3)), senders=2)
+    np.testing.assert_array_equal(found, np.outer([3, 0, 3], np.ones(3)))
 
 
 @pytest.mark.parametrize("model", ["atlas", "auto"])

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from atlas_spark.panel import Axes, all_groupings
+from atlas_spark.panel import TOTAL_LEVELS, Axes, all_groupings
 from atlas_spark.tags import stored
 from atlas_spark.training.distributions.holdouts import HoldoutSales
 from atlas_spark.training.distributions.of_cells import CellCalibration, calibrate_cells
 from atlas_spark.training.distributions.of_sums import SerialCorrelation, calibrate_sums
 from atlas_spark.training.distributions.of_totals import CellMoments, TotalDistributions, calibrate_totals
 from atlas_spark.training.series_summary import SeriesSummary
+
+_NEARLY_ALL = 0.9
 
 
 @stored("calibration")
@@ -26,7 +28,10 @@ def calibrate(holdouts: list[HoldoutSales], sample: SeriesSummary, axes: Axes, h
     cells, planned = calibrate_cells(holdouts, sample, seed), np.zeros((1, 1), bool)
     each = [cells(holdout.history, holdout.forecast, planned).happening(holdout.chance) for holdout in holdouts]
     moments = [CellMoments.of(one.chance * one.forecast.mean, own) for one, own in zip(holdouts, each, strict=True)]
-    totals = {
-        key: calibrate_totals(grouping, holdouts, moments, horizon) for key, grouping in all_groupings(axes).items()
-    }
+    totals: dict[str, TotalDistributions] = {}
+    for key, grouping in all_groupings(axes).items():
+        # A column such as a name or a latitude sets nearly every id apart, and adds up as the ids do.
+        as_ids = totals.get("store" if grouping.of_stores else "product") if key not in TOTAL_LEVELS else None
+        is_distinct = len(np.unique(grouping.codes)) > _NEARLY_ALL * len(grouping.codes)
+        totals[key] = as_ids if as_ids and is_distinct else calibrate_totals(grouping, holdouts, moments, horizon)
     return Calibration(cells, calibrate_sums(holdouts, each), totals)

@@ -87,7 +87,7 @@ class Distributions:
         selling = np.maximum(1 - self.zero_chance.astype(np.float64), 1e-9)
         above = (probability - self.zero_chance.astype(np.float64)) / selling
         sales = self.centre + self.scale * self.errors.at(self.band, above.clip(0, 1))
-        sales = np.where(self.is_whole & (self.centre > 0), np.maximum(np.rint(sales), 1), np.maximum(sales, 0))
+        sales = np.where(self.is_whole, np.maximum(np.rint(sales), self.centre > 0), np.maximum(sales, 0))
         sales *= above > 0
         if allow_negative:  # returns come before the zeros
             below = self.centre + self.scale * self.errors.at(self.band, np.minimum(probability / selling, 1))

@@ -33,6 +33,7 @@ class CellDistributions:
     typical_variation: float  # the median series' mean absolute deviation, as a share of its level
     typical_purchases: float  # its purchases for each unit of level, were they a Poisson process
     most_zeros: float  # the highest share of zeros that a pair without history is taken to have
+    are_whole: bool  # whether such a pair is taken to sell whole numbers
     hurdle: HurdleModel
     is_tested: bool = False
     prior_rows: int = 6  # the rows that the typical variation counts for, beside a series' own
@@ -76,7 +77,8 @@ class CellDistributions:
             features[f"unplanned_{name}"] = is_unplanned * features[name]
         usual = (variation * level * np.where(known, 1, self.new_pair_widening))[:, None].astype(np.float32)
         zero_chance, scale = features["zero_share"] ** np.sqrt(relative), usual * (slope * relative + offset) ** power
-        return Guess(estimate.mean, zero_chance, scale, history.is_whole[:, None], dict(sorted(features.items())))
+        is_whole = np.where(known, history.is_whole, self.are_whole)
+        return Guess(estimate.mean, zero_chance, scale, is_whole[:, None], dict(sorted(features.items())))
 
 
 def calibrate_cells(holdouts: list[HoldoutSales], sample: SeriesSummary, seed: int) -> CellDistributions:
@@ -89,6 +91,7 @@ def calibrate_cells(holdouts: list[HoldoutSales], sample: SeriesSummary, seed: i
         typical_variation=max(float(variation), 1e-3),
         typical_purchases=float(np.median(-np.log(sample.zero_share[sells]) / level)) if sells.any() else 0.0,
         most_zeros=float(np.quantile(sample.zero_share, 0.99)),
+        are_whole=bool(sample.is_whole.all()),
         hurdle=HurdleModel.untested(_UNTESTED_WIDENING, _UNTESTED_GROWTH),
     )
     forecasts = [

@@ -79,11 +79,14 @@ def calibrate_totals(
     grouping: Grouping, holdouts: list[HoldoutSales], moments: list[CellMoments], horizon: int
 ) -> TotalDistributions:
     """Fit one level to the holdouts. A total's sales include those of pairs that began after the origin."""
-    sums, sales, scored, count = [], [], [], grouping.count
+    sums, sales, scored = [], [], []
     for holdout, cells in zip(holdouts, moments, strict=True):
-        everything = holdout.everything
-        sums.append(cells.added_up(grouping.members(holdout.history.stores, holdout.history.products), count))
-        sales.append(add_up(grouping.members(everything.stores, everything.products), everything.sales, count))
+        everything, history = holdout.everything, holdout.history
+        members, places = np.unique(grouping.members(everything.stores, everything.products), return_inverse=True)
+        sums.append(
+            cells.added_up(np.searchsorted(members, grouping.members(history.stores, history.products)), len(members))
+        )
+        sales.append(add_up(places, everything.sales, len(members)))
         scored.append((sums[-1].expected > 0) & everything.seen.any(axis=0))  # a period without any row says nothing
     model = TotalDistributions(0.0, np.full(horizon, _UNTESTED_SHARED_ERROR), HurdleModel.untested())
     if (number := sum(int(each.sum()) for each in scored)) < _FEWEST_TOTALS:
