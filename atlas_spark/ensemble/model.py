@@ -98,7 +98,7 @@ class Ensemble:
             terms = shelves.terms(rows, centred[:, rows], profile.lifts.latest.T, on_shelf[:, rows])
             named = dict(zip(design.terms, terms.transpose(1, 0, 2), strict=True))
             promotion = design.lift(design.linear_predictor(terms, profile.lifts.promotion))
-            promotion *= np.exp(np.einsum("cst,sc->st", unplanned[:, rows], profile.outlook.uplift))
+            promotion = promotion * np.exp(np.einsum("cst,sc->st", unplanned[:, rows], profile.outlook.uplift))
             effects = promotion, self.calendar.lift(profile.lifts.calendar, horizon), profile.season[:, :horizon]
             pairs = cells.stores[rows], cells.products[rows]
             yield rows, profile, FutureEffects(*pairs, named, *effects, profile.on_sale[:, :horizon])

@@ -10,17 +10,17 @@ FAR_WEIGHT = 1e-9  # added to every weight, so that a cell far from all rows sti
 
 def exponential_sums(values: FloatArray, half_life: float) -> FloatArray:
     """For each period of (..., periods) values, their sum under weights that halve at this distance to each side."""
-    return _exponential_sums(_as_rows(values), 0.5 ** (1 / half_life)).reshape(values.shape)
+    return _exponential_sums(as_rows(values), 0.5 ** (1 / half_life)).reshape(values.shape)
 
 
 def window_sums(values: FloatArray, starts: IntArray, stops: IntArray) -> FloatArray:
     """The (rows, windows) sums of (rows, periods) values, from each start up to its stop."""
-    return _window_sums(_as_rows(values), starts.astype(np.int64), stops.astype(np.int64))
+    return _window_sums(as_rows(values), starts.astype(np.int64), stops.astype(np.int64))
 
 
-def _as_rows(values: FloatArray) -> FloatArray:
-    """One layout for every input, so that each loop is compiled once."""
-    return np.require(values, np.float32, "CW").reshape(-1, values.shape[-1])
+def as_rows(values: FloatArray) -> FloatArray:
+    """The values as writable float32 (rows, periods): one layout for every input, so that a loop is compiled once."""
+    return np.require(values, np.float32, ["C", "W"]).reshape(-1, values.shape[-1])
 
 
 @compiled

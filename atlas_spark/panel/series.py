@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -36,11 +35,6 @@ class Series:
     @property
     def periods(self) -> int:
         return int(self.sales.shape[1])
-
-    @cached_property
-    def first_covariate(self) -> FloatArray:
-        """The first covariate in the cells that have a row, and zero elsewhere. It must not be changed."""
-        return np.where(self.seen, self.covariates[0], 0)
 
     @property
     def usable(self) -> BoolArray:

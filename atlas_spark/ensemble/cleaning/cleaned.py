@@ -1,7 +1,6 @@
 """A tile of series with what the cleaning has found in it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class Cleaned:
     def of(cls, raw: Series, kinds: IntArray) -> "Cleaned":
         return cls(raw, kinds, np.broadcast_to(np.float32(1), kinds.shape))
 
-    @cached_property
+    @property
     def series(self) -> Series:
         """The series without the cells that are set aside, and at their present level throughout."""
         seen = self.raw.seen & (self.kinds == CellKind.ORDINARY.value)

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
+from atlas_spark.compiled import compiled
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.windows import row_quantiles
-from atlas_spark.ensemble.smoothing import window_sums
+from atlas_spark.ensemble.smoothing import as_rows
 from atlas_spark.ensemble.time_grid import TimeGrid
 
 
@@ -27,10 +28,51 @@ class _Steps:
 
     @classmethod
     def of(cls, sales: FloatArray, exposure: FloatArray, width: int) -> "_Steps":
-        sums = _windows(exposure, width)
-        levels = ratio(_windows(sales, width), np.where(sums > 1e-5 * sums.max(axis=1, keepdims=True), sums, 0), np.nan)
-        before, after = levels[:, :-width], levels[:, width:]
-        return cls(exposure, before, after, ratio(2 * (after - before), after + before))
+        levels, sizes = _levels_and_steps(as_rows(sales), as_rows(exposure), width)
+        return cls(exposure, levels[:, :-width], levels[:, width:], sizes)
+
+
+@compiled
+def _levels_and_steps(sales: FloatArray, exposure: FloatArray, width: int) -> tuple[FloatArray, FloatArray]:
+    """The (rows, periods + width) levels of the windows that end before each period, and `_Steps.sizes`."""
+    count, periods = sales.shape
+    levels, sizes = np.empty((count, periods + width), np.float32), np.empty((count, periods), np.float32)
+    sold, exposed = np.zeros(periods + 2 * width), np.zeros(periods + 2 * width)  # running sums, padded on both sides
+    for row in range(count):
+        so_far, exposed_so_far, largest = 0.0, 0.0, 0.0
+        for period in range(periods):
+            sold[width + 1 + period] = so_far = so_far + sales[row, period]
+            exposed[width + 1 + period] = exposed_so_far = exposed_so_far + exposure[row, period]
+            largest = max(largest, exposed_so_far - exposed[period + 1])
+        sold[width + 1 + periods :], exposed[width + 1 + periods :], least = (
+            so_far,
+            exposed_so_far,
+            1e-5 * largest + 1e-20,
+        )
+        for end in range(periods + width):
+            weight = exposed[end + width] - exposed[end]
+            levels[row, end] = (sold[end + width] - sold[end]) / max(weight, least) if weight > least else np.nan
+        for period in range(periods):
+            before, after = levels[row, period], levels[row, period + width]
+            sizes[row, period] = 2 * (after - before) / max(after + before, 1e-20) if after + before > 1e-20 else 0
+    return levels, sizes
+
+
+@compiled
+def _precisions(exposure: FloatArray, width: int, fewest_after: FloatArray) -> FloatArray:
+    """One over the standard error of each step, for noise of one. It is zero where a side has too few rows."""
+    count, periods = exposure.shape
+    precisions, rows = np.empty((count, periods), np.float32), np.zeros(periods + 2 * width, np.float32)
+    for row in range(count):
+        so_far = 0
+        for period in range(periods):
+            rows[width + 1 + period] = so_far = so_far + (exposure[row, period] > 0)
+        rows[width + 1 + periods :] = so_far
+        for period in range(periods):
+            before, after = rows[period + width] - rows[period], rows[period + 2 * width] - rows[period + width]
+            is_possible = (before >= width / 2) & (after >= fewest_after[period])
+            precisions[row, period] = np.sqrt(before * after / max(before + after, np.float32(1))) * is_possible
+    return precisions
 
 
 def shift_factors(sales: FloatArray, exposure: FloatArray, grid: TimeGrid, level: str) -> FloatArray:
@@ -59,13 +101,11 @@ def _shifts(
 ) -> tuple[IntArray, IntArray, FloatArray]:
     """The rows that have a shift, with the first period and the factor of each."""
     width, least = grid.span(tuning.SHIFT_WEEKS), np.log(tuning.LEAST_SHIFT)
-    plain, counts = _Steps.of(sales, exposure, width), np.rint(_windows((exposure > 0).astype(np.float32), width))
-    before, after = counts[:, :-width], counts[:, width:]
     confirm_weeks = tuning.CONFIRM_WEEKS[level]
     confirm = np.where(grid.is_matched, confirm_weeks, max(confirm_weeks, tuning.UNMATCHED_CONFIRM_WEEKS)) * grid.pace
-    is_possible = (before >= width / 2) & (after >= np.maximum(confirm, 2).astype(np.float32))
-    precision = np.sqrt(before * after / np.maximum(before + after, 1)) * is_possible / noise(sales, exposure)
+    precision = _precisions(as_rows(exposure), width, np.maximum(confirm, 2.0)) / noise(sales, exposure)
     # Most rows have no step that even their noise would allow, and need none of the work below.
+    plain = _Steps.of(sales, exposure, width)
     sizes = np.abs(plain.sizes) / np.float32(tuning.SHIFT_AGREEMENT)
     (kept,) = np.nonzero(((sizes > least) & (sizes * precision > tuning.SHIFT_DEVIATIONS)).any(axis=1))
     sales, precision, plain = sales[kept], precision[kept], _Steps(*(each[kept] for each in vars(plain).values()))
@@ -134,12 +174,6 @@ def _holds(sales: FloatArray, steps: _Steps, periods: IntArray, grid: TimeGrid, 
         )
     found: BoolArray = holds[:, 0]
     return found
-
-
-def _windows(values: FloatArray, width: int) -> FloatArray:
-    """The sums of `width` periods, as (rows, periods + width). Column k is the window that ends before period k."""
-    stops = np.arange(values.shape[1] + width)
-    return window_sums(values, np.maximum(stops - width, 0), np.minimum(stops, values.shape[1]))
 
 
 def _sums_ahead(values: FloatArray, lengths: IntArray) -> FloatArray:

@@ -7,22 +7,44 @@ from typing import ClassVar
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, kth_largest, ratio, without_spikes
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_into, kth_largest, ratio
 from atlas_spark.compiled import compiled
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.peaks import deviations, log_rates
 from atlas_spark.ensemble.components.lifts import lift_exposure
+from atlas_spark.ensemble.smoothing import as_rows
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Series
 
 
 def pool_rows(series: Series, exposure: FloatArray | None = None) -> FloatArray:
     """What each series adds to a pool: its sales and its expected sales, in units of its own mean sale, and a count."""
-    sales = without_spikes(series.sales, tuning.SPIKE_CAP)
     exposure = lift_exposure(series) if exposure is None else exposure
-    total, sold = sales.sum(axis=1, keepdims=True), np.count_nonzero(sales, axis=1, keepdims=True)
-    expected = exposure * ratio(sold, exposure.sum(axis=1, keepdims=True))
-    return np.concatenate([sales * ratio(sold, total), expected, sold > 0], axis=1, dtype=np.float32)
+    return _pool_rows(as_rows(series.sales), as_rows(exposure), tuning.SPIKE_CAP)
+
+
+@compiled
+def _pool_rows(sales: FloatArray, exposure: FloatArray, spike_cap: float) -> FloatArray:
+    """Sales are capped as `without_spikes` caps them."""
+    count, periods = sales.shape
+    rows = np.empty((count, 2 * periods + 1), np.float32)
+    for row in range(count):
+        own, first, second, third = sales[row], 0.0, 0.0, 0.0
+        for period in range(periods):
+            if (value := float(own[period])) > third:
+                first, second, third = max(first, value), min(first, max(second, value)), min(second, value)
+        cap, total, exposed, sold = spike_cap * third if third > 0 else np.inf, 0.0, 0.0, 0
+        for period in range(periods):
+            total, exposed = total + min(float(own[period]), cap), exposed + exposure[row, period]
+            sold += own[period] != 0
+        of_sales = np.float32(sold / total if total > 1e-20 else 0)
+        of_exposure = np.float32(sold / exposed if exposed > 1e-20 else 0)
+        for period in range(periods):
+            rows[row, period] = min(own[period], cap) * of_sales
+        for period in range(periods):
+            rows[row, periods + period] = exposure[row, period] * of_exposure
+        rows[row, -1] = sold > 0
+    return rows
 
 
 @dataclass(frozen=True)

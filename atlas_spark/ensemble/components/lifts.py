@@ -174,7 +174,8 @@ def fit_lifts(panel: Panel, grid: TimeGrid, unit: float, design: PromotionDesign
 
 def lift_exposure(lifted: Series) -> FloatArray:
     """The lifts of `LiftedSeries.series` where it has a row, and zero elsewhere, as (series, periods)."""
-    return lifted.first_covariate
+    exposure: FloatArray = np.fmax(lifted.covariates[0], 0) * lifted.seen  # quicker than a choice in each cell
+    return exposure
 
 
 def shelf_weights(series: Series, grid: TimeGrid) -> FloatArray:

@@ -110,7 +110,7 @@ class PromotionDesign:
     def lift(self, linear: FloatArray) -> FloatArray:
         """The factor on sales for a linear predictor."""
         if not len(self.columns):
-            return np.ones_like(linear)
+            return np.broadcast_to(np.float32(1), linear.shape)
         lift: FloatArray = np.exp(np.minimum(linear, self.saturation * np.tanh(linear / self.saturation)))
         return lift
 
