@@ -73,7 +73,9 @@ def calibration(dataset: Dataset) -> Row:
     found = default_model(dataset)
     row = {"worst decile, points": 100 * quantile_scores.decile_miss(found.cells)}
     row |= {f"cells in {level}%": quantile_scores.coverage(found.cells, level) for level in (80, 95)}
-    for level, rows in found.totals.groupby("total_by"):
+    # Where an absent row is unknown, so is a total without any row.
+    known = found.totals if dataset.absent == "zero" else found.totals[found.totals["has_rows"]]
+    for level, rows in known.groupby("total_by"):
         row |= {f"{level} totals": len(rows), f"{level} totals in 80%": quantile_scores.coverage(rows, 80)}
         row[f"{level}, ties shared"] = quantile_scores.coverage_with_ties_shared(rows)
     return row

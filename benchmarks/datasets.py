@@ -132,7 +132,11 @@ def rossmann(data: Path) -> Dataset:
 
 
 def rossmann_weekly(data: Path) -> Dataset:
-    return replace(_summed(rossmann(data), "rossmann_weekly", "W"), horizon=13, windows=8)
+    """A week without rows has zeros, its open days too. Only that gives the naive MASE that fev-bench publishes."""
+    weekly = _summed(rossmann(data), "rossmann_weekly", "W")
+    cells = pd.MultiIndex.from_product([weekly.sales[key].unique() for key in CELL], names=CELL)
+    sales = weekly.sales.set_index(CELL).reindex(cells, fill_value=0.0).reset_index()
+    return replace(weekly, sales=_typed(sales), horizon=13, windows=8)
 
 
 def carparts(data: Path) -> Dataset:

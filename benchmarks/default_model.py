@@ -62,6 +62,7 @@ def _windows(dataset: Dataset) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
             rows.merge(later.groupby([level, "week"], as_index=False)["sales"].sum(), how="left")
             for level, rows in totals[totals["week"].isin(later["week"].unique())].groupby("total_by")
         )
+        totals["has_rows"] = totals["sales"].notna()
         yield tuple(each.fillna({"sales": 0}).assign(window=number, cpu_seconds=seconds) for each in (cells, totals))
 
 

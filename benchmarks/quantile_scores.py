@@ -33,7 +33,7 @@ def published_measures(dataset: Dataset, cells: pd.DataFrame) -> dict[str, float
             "naive MASE": np.abs(rows["sales"].to_numpy() - naive),
         }
         scaled = pd.DataFrame(losses).div(scale.where(scale > 0).to_numpy()[series], axis=0)
-        windows.append(scaled.groupby(series).mean().mean())
+        windows.append(scaled.mean())
     weighted = quantile_loss(cells).sum() / cells["sales"].abs().sum()
     return {**pd.DataFrame(windows).mean(), "weighted quantile loss": weighted}
 

@@ -39,7 +39,8 @@ class Completion:
             prices = gaps.zero_prices(np.array([each.is_price(self.price_col) for each in axes.covariates]))
             if prices.any():
                 progress.warn(f"Some prices in {self._names(prices)} are zero. They count as unknown, and not as free.")
-            if (if_unsold := self._whole_columns(gaps.zero_if_unsold())).any() or prices.any():
+            if_unsold = self._whole_columns(gaps.zero_if_unsold(np.array([c.is_named_open for c in axes.covariates])))
+            if if_unsold.any() or prices.any():
                 blocks = _transformed(blocks, partial(without_false_zeros, prices, if_unsold))
                 gaps = blocks.total(partial(Gaps.of, count))
             sale_only = gaps.sale_only()

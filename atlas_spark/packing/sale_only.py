@@ -46,12 +46,14 @@ class Gaps:
         found: BoolArray = is_price & (sold_zero + unsold_zero > 0) & (sold_zero < _RARE_ZEROS * sold)
         return found
 
-    def zero_if_unsold(self) -> BoolArray:
+    def zero_if_unsold(self, is_named_open: BoolArray) -> BoolArray:
         """The covariates whose zeros in unsold cells stand for unknown values, since those cells have no others."""
         (sold, sold_blank, sold_zero, sold_one), (unsold, blank, zero, _) = self.counts
         on_share, is_empty = 1 - (sold_blank + sold_zero) / np.maximum(sold, 1), blank + zero >= _NEARLY_ALL * unsold
         # A flag that is on with every sale says when the store is open, and is itself the reason for the zeros.
-        is_open_flag = (sold_one >= _NEARLY_ALL * sold) & (zero > 0.9 * unsold)
+        # A count or a share of open days looks just like a till's column, and only its name tells it apart.
+        is_on = np.where(is_named_open, on_share * sold, sold_one) >= _NEARLY_ALL * sold
+        is_open_flag = is_on & (zero > 0.9 * unsold)
         is_material = (unsold >= _MATERIAL * (sold + unsold)) & (on_share * unsold >= _FEWEST_EXPECTED)
         found: BoolArray = is_empty & is_material & (zero > 0) & ~is_open_flag.any()
         return found

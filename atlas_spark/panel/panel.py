@@ -31,6 +31,10 @@ class Covariate:
     def name(self) -> str:
         return self.column if self.level is None else f"{self.column}={self.level}"
 
+    @property
+    def is_named_open(self) -> bool:
+        return "open" in self.name.casefold()
+
     def is_price(self, price_col: str | None) -> bool:
         """Whether it is the column that `price_col` names or, without one, has price in its name."""
         name = self.name.casefold()

@@ -99,9 +99,9 @@ def test_a_promotion_on_working_days_is_not_credited_with_a_stores_quiet_weekend
 
 
 def test_a_share_of_open_days_closes_a_week_only_at_zero():
-    chain = Chain.of(12, 12, past=60)
+    chain = Chain.of(past=60)
     shares = np.random.default_rng(0).choice([5 / 7, 6 / 7], chain.means.shape)
-    shares[:3, :, 20] = shares[:2, :, -1] = 0
+    shares[:3, :, 20:24] = shares[:2, :, -1] = 0
     chain = chain.times(shares)
     rows = chain.fit(chain.history(open=shares), covariates="open").predict(chain.plan(open=shares))
     closed = shares[:, :, chain.past :] == 0

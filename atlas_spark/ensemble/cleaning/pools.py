@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,11 +31,12 @@ def _pool_rows(sales: FloatArray, exposure: FloatArray, spike_cap: float) -> Flo
     for row in range(count):
         own, first, second, third = sales[row], 0.0, 0.0, 0.0
         for period in range(periods):
-            if (value := float(own[period])) > third:
+            value: Any = own[period]
+            if value > third:
                 first, second, third = max(first, value), min(first, max(second, value)), min(second, value)
         cap, total, exposed, sold = spike_cap * third if third > 0 else np.inf, 0.0, 0.0, 0
         for period in range(periods):
-            total, exposed = total + min(float(own[period]), cap), exposed + exposure[row, period]
+            total, exposed = total + min(own[period], cap), exposed + exposure[row, period]
             sold += own[period] != 0
         of_sales = np.float32(sold / total if total > 1e-20 else 0)
         of_exposure = np.float32(sold / exposed if exposed > 1e-20 else 0)

@@ -66,13 +66,15 @@ class TotalDistributions:
 
     def guess(self, sums: CellMoments) -> Guess:
         scale = np.sqrt(sums.variance + self.shared(sums) ** 2) + 1e-20
+        # Cells that move together are zero together, so they count as fewer independent ones.
+        log_zeros = sums.log_zero_chance * sums.variance / scale**2
         features = {
             "uncertainty": np.log(scale / (np.abs(sums.expected) + scale / 100)),
             "independent_share": np.sqrt(sums.variance) / scale,
             "horizon": np.log1p(np.arange(scale.shape[1], dtype=float)),
-            "zero_guess": np.log1p(-sums.log_zero_chance),
+            "zero_guess": np.log1p(-log_zeros),
         }
-        return Guess(sums.expected, np.exp(sums.log_zero_chance), scale, sums.fractional == 0, features)
+        return Guess(sums.expected, np.exp(log_zeros), scale, sums.fractional == 0, features)
 
 
 def calibrate_totals(
