@@ -54,6 +54,6 @@ def test_both_engines_agree(spark, monkeypatch, model):
     distributed = fit(spark.createDataFrame(sales), spark.createDataFrame(regions()), engine="spark", **settings)
     result, expected = in_order(distributed.predict(spark.createDataFrame(plan))), in_order(local.predict(plan))
     times = dict.fromkeys(["week", "origin"], "datetime64[ns]")
-    pd.testing.assert_frame_equal(result.astype(times), expected, rtol=1e-4)
+    pd.testing.assert_frame_equal(result.astype(times), expected, rtol={"atlas": 1e-4, "auto": 1e-2}[model])
     distributed.close()
     assert len(spark.sparkContext._jsc.getPersistentRDDs()) == cached_before

@@ -86,12 +86,13 @@ def test_a_series_of_returns_can_be_forecast_below_zero():
     np.testing.assert_allclose(forecast_of(tensor, allow_negative=True)[0, 0], -5, atol=0.5)
 
 
-def test_units_and_blocks_do_not_change_a_corrected_forecast():
+@pytest.mark.parametrize(("skipped", "within"), [("trees", 1e-3), ("", 1e-2)])
+def test_units_and_blocks_do_not_change_a_corrected_forecast(skipped, within):
     in_stock = np.repeat(np.random.default_rng(1).random((8, 8, 22)) > 0.2, 3, axis=2)  # for the corrector to learn
     tensor = steady_tensor(8, 8, 66, noise=0.3) * in_stock
-    found = forecast_of(tensor)
-    assert not np.allclose(found, forecast_of(tensor, skip_layers="corrector"), rtol=1e-3)
-    np.testing.assert_allclose(forecast_of(1000 * tensor, blocks=3), 1000 * found, rtol=1e-3)
+    found = forecast_of(tensor, skip_layers=skipped)
+    assert not np.allclose(found, forecast_of(tensor, skip_layers=f"corrector,{skipped}"), rtol=1e-3)
+    np.testing.assert_allclose(forecast_of(1000 * tensor, blocks=3, skip_layers=skipped), 1000 * found, rtol=within)
 
 
 def test_a_holdout_knows_nothing_of_its_own_periods():

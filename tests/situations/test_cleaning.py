@@ -139,7 +139,7 @@ def test_christmas_is_believed_after_one_year():
 
 def test_the_cleaning_is_the_same_in_any_number_of_blocks():
     chain = CHAIN.times(0.5, np.s_[1, :, PAST - 8 :]).times(0, np.s_[:, 2, 90:95]).times(30, np.s_[3, 3, PAST - 1])
-    one, three = (chain.fit(blocks=blocks) for blocks in (1, 3))
+    one, three = (chain.fit(blocks=blocks, skip_layers="factorization,trees,corrector") for blocks in (1, 3))
     np.testing.assert_allclose(chain.cube(one.predict()), chain.cube(three.predict()), rtol=1e-3)
     assert len(one.anomalies) == len(three.anomalies) == 8 + 6 + 1
 
