@@ -65,8 +65,9 @@ class HoldoutForecast:
 
     @classmethod
     def of(cls, origin: int, model: Model, state: Any, cells: ForecastCells, unplanned: bool) -> "HoldoutForecast":
-        no_plan = replace(cells, covariates=cells.covariates * np.float32(np.nan))
-        plans = [cells, no_plan] if unplanned and len(cells.covariates) else [cells]
+        plans = [cells]
+        if unplanned and len(cells.covariates):
+            plans.append(replace(cells, covariates=np.full_like(cells.covariates, np.nan)))
         return cls(origin, *(model.forecast(state, each, explain=False) for each in plans))
 
 
@@ -87,13 +88,15 @@ class TrainedModel:
     """All that training gives: the model, a way to summarise history for it, and the results of validation."""
 
     model: Model
-    state_of: Callable[[Block], tuple[Any, Anomalies]]  # a block's state, a stored class or None; what was set aside
+    # From a block and its findings to its state, which is a stored class or None, and what was set aside.
+    state_of: Callable[[Block, Any], tuple[Any, Anomalies]]
     sample: Series
     holdouts: tuple[HoldoutForecast, ...]  # distributions are calibrated on their errors
     hyperparameters: Objective  # a warm start gets them back
     candidates: tuple[Candidate, ...] = ()
     effects: tuple[Effects, ...] = ()
     measure_effects: MeasureEffects | None = None  # for a model whose effects are read from its forecasts
+    findings: Blocks[tuple[int, Any]] | None = None  # what training found in each block, by its number; cached
 
 
 class Checkpoints(Protocol):

@@ -3,7 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
@@ -55,6 +55,29 @@ class Blocks(ABC, Generic[T]):
     def release(self) -> None:
         """Free what `cache` keeps. Blocks made from these must not be used afterwards."""
 
+    def computed(self) -> "Blocks[T]":
+        """Cache the values and compute them now, so that the caches that they are made from can be freed."""
+        cached = self.cache()
+        cached.total(lambda _: 0)
+        return cached
+
     def total(self, function: Callable[[T], U]) -> U:
         """Add up a function of each value. The order is fixed, so a run repeats exactly."""
         return reduce(operator.add, self.map(function).collect())
+
+
+def zipped(collections: Sequence[Blocks[tuple[int, Any]] | None], count: int) -> Blocks[tuple[Any, ...]]:
+    """Join the values that come with the same number, which is below `count`. A collection that is None gives None."""
+    placed = [each.map(partial(_placed, place)) for place, each in enumerate(collections) if each is not None]
+    merge = partial(_in_order, len(collections))
+    if len(placed) == 1:
+        return placed[0].map(lambda piece: merge(piece[0], [piece[1]]))
+    return reduce(lambda some, more: some.union(more), placed).regroup(lambda piece: [piece], merge, count)
+
+
+def _placed(place: int, numbered: tuple[int, Any]) -> tuple[int, tuple[int, Any]]:
+    return numbered[0], (place, numbered[1])
+
+
+def _in_order(places: int, _: int, pieces: list[tuple[int, Any]]) -> tuple[Any, ...]:
+    return tuple(map(dict(pieces).get, range(places)))

@@ -22,6 +22,7 @@ class CellFeatures:
     forecasts: ByMember
     context: dict[str, FloatArray]  # the series' features, the plan, the effects and the horizon
     scale: FloatArray
+    zero_share: FloatArray  # of the cell's series lately
 
     @classmethod
     def of(cls, state: SeriesState, future: FutureEffects, forecasts: ByMember, chosen: BoolArray) -> "CellFeatures":
@@ -35,7 +36,8 @@ class CellFeatures:
             "on_sale": future.on_sale[chosen],
             "horizon": np.log1p(steps).astype(np.float32),
         }
-        return cls({name: values[chosen] for name, values in forecasts.items()}, context, state.scale[series])
+        own = {name: values[chosen] for name, values in forecasts.items()}
+        return cls(own, context, state.scale[series], state.features["zero_share_slow"][series])
 
     def inputs(self, blend: FloatArray, ratio_floor: float) -> dict[str, FloatArray]:
         """All that a network can take, by name. Forecasts enter as log ratios to the blend, so they have no unit."""
@@ -43,11 +45,6 @@ class CellFeatures:
         base = blend + floor
         ratios = {f"member_{name}": np.log((forecast + floor) / base) for name, forecast in self.forecasts.items()}
         return {**ratios, "blend": np.log(base / floor), **self.context}
-
-    @property
-    def zero_share(self) -> FloatArray:
-        """The share of zeros in each cell's series lately."""
-        return np.sinh(self.context["zero_share_slow"])
 
     def error_size(self, blend: FloatArray) -> FloatArray:
         """The expected size of each cell's error. It grows with the forecast, and does not vanish with it."""

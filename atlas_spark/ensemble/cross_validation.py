@@ -20,7 +20,7 @@ from atlas_spark.ensemble.components.decomposition import EnsembleConfig, Factor
 from atlas_spark.ensemble.corrector import CellFeatures
 from atlas_spark.ensemble.members.trees import BoostedTrees
 from atlas_spark.ensemble.model import Ensemble
-from atlas_spark.ensemble.series_state import SeriesState, series_state
+from atlas_spark.ensemble.series_state import SeriesState, sample_state
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Panel, Series
 
@@ -96,8 +96,7 @@ def cross_validate(
         if role is Role.REFIT and config.uses("trees"):
             trees = trees.fit(components, history)
         ensemble = Ensemble.unweighted(components, history, None if role is Role.PLAIN else trees)
-        state, _ = series_state(components, ensemble.all_members, history.blocks.collect()[0], with_anomalies=False)
-        assert state is not None
+        state = sample_state(lifted, components, ensemble.all_members)
         known = np.flatnonzero(series.seen[:, :origin].any(axis=1))
         ahead = series.held_out(origin, origin + config.settings.horizon).take(known)
         cells, sales = ForecastCells.of(ahead), np.maximum(ahead.sales, 0) / np.float32(config.unit)

@@ -56,19 +56,15 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
     settings, progress = training.settings, training.progress
     with progress.stage("Validate"):
         found = validate(panel, training)
-    local, config, factorizer, folds, grid = (
-        found.sample,
-        found.config,
-        found.factorizer,
-        found.folds,
-        found.config.grid(panel),
-    )
+    config, factorizer, folds, grid = found.config, found.factorizer, found.folds, found.config.grid(panel)
     with progress.stage("Fit the layers"), lifted_panel(panel, config) as lifted:
         components = fit_components(lifted, config, factorizer.final)
         cold_start = fit_cold_start(lifted, components, config)
     with progress.stage("Combine the members"):
-        trees = BoostedTrees("trees", settings.seed).fit(components, local) if config.uses("trees") else None
-        model, holdouts = stack(folds, Ensemble.unweighted(components, local, trees), config, grid)
+        stacked = stack(folds, config, grid)
+        wants_trees = config.uses("trees") and stacked.trees_weight > 0
+        trees = BoostedTrees("trees", settings.seed).fit(components, found.sample) if wants_trees else None
+        model = stacked.applied_to(Ensemble.unweighted(components, found.sample, trees))
     used = {*config.promotions.columns, *training.open_flags}
     unused = [each.name for column, each in enumerate(panel.axes.covariates) if column not in used]
     if unused and config.uses("promotions"):
@@ -85,7 +81,14 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
     wants_effects = training.wants_effects and panel.axes.covariates
     measure = effect_measurer(panel, components.lifts, model, settings.price_col) if wants_effects else None
     return TrainedModel(
-        model, state_of, found.series, holdouts, factorizer.objective, found.candidates, measure_effects=measure
+        model,
+        state_of,
+        found.series,
+        stacked.holdouts,
+        factorizer.objective,
+        found.candidates,
+        measure_effects=measure,
+        findings=lifted.findings,
     )
 
 

@@ -23,7 +23,7 @@ from atlas_spark.atlas.interface import ForecastCells
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel
 from atlas_spark.ensemble.model import Ensemble
-from atlas_spark.ensemble.series_state import series_state
+from atlas_spark.ensemble.series_state import sample_state
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Panel, Series, as_series, find, hashed_noise, pair_keys
 from atlas_spark.progress import ProgressLog
@@ -69,10 +69,9 @@ def search(
 
 def _residuals(history: Panel, ahead: Series, config: EnsembleConfig) -> tuple[Panel, Series]:
     """The residuals of the history, and those of the periods after it under lifts that were fitted without them."""
-    with lifted_panel(history, config) as lifted, lifted.residuals() as residuals:
-        past = residuals.transform(lambda series: series)
+    with lifted_panel(history, config) as lifted, lifted.residuals() as past:  # local blocks outlive their release
         components = fit_components(lifted, config, factorize=None)
-    state, _ = series_state(components, (), history.blocks.collect()[0], with_anomalies=False)
+    state = sample_state(lifted, components, ())
     known = as_series(history)
     ahead = ahead.take(find(pair_keys(known.stores, known.products), pair_keys(ahead.stores, ahead.products)))
     effects = Ensemble.unweighted(components, history, None).future_effects(state, ForecastCells.of(ahead))

@@ -9,6 +9,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaned import Cleaned
+from atlas_spark.ensemble.cleaning.findings import Findings
 from atlas_spark.ensemble.components.decomposition import Components
 from atlas_spark.ensemble.components.lifts import LiftedSeries, lift_exposure
 from atlas_spark.panel import Block, Series
@@ -31,11 +32,16 @@ class SeriesHistory:
     exposure: FloatArray  # (series, periods) both lifts times the seasonal index, and zero without a row
 
     @classmethod
-    def of_block(cls, components: Components, block: Block) -> Iterator["SeriesHistory"]:
-        """Lift and clean a block, and yield the history of each of its tiles."""
+    def of_block(
+        cls, components: Components, block: Block, findings: Findings | None = None
+    ) -> Iterator["SeriesHistory"]:
+        """Yield the history of each of a block's tiles. Without the cleaning's findings for it, it is cleaned now."""
         grid, factorization, tiles = components.grid, components.factorization, list(components.lifts.of(block))
-        clean_tiles = components.cleaner([tile.series for tile in tiles])
-        for whole, lifted, (cleaned, on_sale) in zip(block, tiles, clean_tiles, strict=True):
+        raw = [tile.series for tile in tiles]
+        findings = findings or components.cleaner(raw)
+        chances = findings.on_sale(raw, components.cleaner.hazards, grid.horizon)
+        for whole, lifted, on_sale in zip(block, tiles, chances, strict=True):
+            cleaned = findings.applied(lifted.series)
             series, recorded = cleaned.series, whole.between(grid.start, whole.periods)
             size = factorization.sizes.of(series.stores, series.products)
             fitted = factorization.fitted(series.stores, series.products)

@@ -6,7 +6,8 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, join_rows, ratio
 from atlas_spark.atlas.covariates.outlook import forecast_covariate
-from atlas_spark.ensemble.components.decomposition import Components
+from atlas_spark.ensemble.cleaning.findings import Findings
+from atlas_spark.ensemble.components.decomposition import Components, LiftedPanel
 from atlas_spark.ensemble.components.lifts import LiftedSeries, LiftParameters, shelf_weights
 from atlas_spark.ensemble.members.member import Member, MemberState
 from atlas_spark.ensemble.series_features import series_features
@@ -52,12 +53,12 @@ class SeriesState:
 
 
 def series_state(
-    components: Components, members: Sequence[Member], block: Block, with_anomalies: bool = True
+    components: Components, members: Sequence[Member], block: Block, findings: Findings, with_anomalies: bool = True
 ) -> tuple[SeriesState | None, Anomalies]:
     """The state of all the block's series, or None if it has none, and what the cleaning set aside."""
     grid, unit, recency = components.grid, components.lifts.unit, components.grid.recency["long_run"]
     states, anomalies = [], []
-    for history in SeriesHistory.of_block(components, block):
+    for history in SeriesHistory.of_block(components, block, findings):
         recent, lifted, cleaned = history.recorded, history.lifted, history.cleaned
         profile = PairProfile(
             history.levels["long_run"],
@@ -73,6 +74,14 @@ def series_state(
         states.append(SeriesState(profile, history.scale, history.reach, of_members, features))
         anomalies += [cleaned.anomalies(grid, unit)] if with_anomalies else []
     return join_rows(states) if states else None, Anomalies.join(anomalies)
+
+
+def sample_state(lifted: LiftedPanel, components: Components, members: Sequence[Member]) -> SeriesState:
+    """The state of the driver's sample, which is one block."""
+    (block,), ((_, findings),) = lifted.panel.blocks.collect(), lifted.findings.collect()
+    state, _ = series_state(components, members, block, findings, with_anomalies=False)
+    assert state is not None
+    return state
 
 
 def _outlook(components: Components, recent: Series, lifted: LiftedSeries) -> CovariateOutlook:

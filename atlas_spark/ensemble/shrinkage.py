@@ -64,9 +64,15 @@ def product_coefficients(products: NormalEquations, ridges: Mapping[str, float])
 
 
 def series_coefficients(
-    series: NormalEquations, start: FloatArray, stores: IntArray, ridges: Mapping[str, float]
+    series: NormalEquations, start: FloatArray, stores: IntArray, ridges: Mapping[str, float], free: int | None = None
 ) -> FloatArray:
-    """The (series, terms) coefficients, shrunk towards their products' in `start`. It needs whole stores."""
-    codes = np.unique(stores, return_inverse=True)[1]
-    start = start + series.residual(start).pooled(codes).solve(ridges["store"])[codes]
-    return start + series.residual(start).solve(ridges["series"], tuning.SERIES_LEAST_WEIGHT)
+    """The (series, terms) coefficients, shrunk towards their products' in `start`. It needs whole stores.
+
+    If `free` is given, only the first so many terms depart from `start`.
+    """
+    codes, left = np.unique(stores, return_inverse=True)[1], series.residual(start)
+    left = replace(left, grams=left.grams[:, :free, :free], moments=left.moments[:, :free])
+    of_stores = left.pooled(codes).solve(ridges["store"])[codes]
+    coefficients = start.copy()
+    coefficients[:, :free] += of_stores + left.residual(of_stores).solve(ridges["series"], tuning.SERIES_LEAST_WEIGHT)
+    return coefficients

@@ -43,10 +43,21 @@ class HoldoutOutcome:
         return cls(fold, changes, fold.sales - blend, importance)
 
 
-def stack(
-    folds: Sequence[Fold], final: Ensemble, config: EnsembleConfig, grid: TimeGrid
-) -> tuple[Ensemble, tuple[HoldoutForecast, ...]]:
-    """Return the `final` ensemble with what all folds teach, and the forecasts of the holdouts, the latest first."""
+@dataclass(frozen=True)
+class Stacking:
+    """What all the folds teach, and the forecasts of the holdouts, the latest first."""
+
+    weights: ByMember
+    corrector: Corrector | None
+    trees_weight: float
+    corrector_share: float
+    holdouts: tuple[HoldoutForecast, ...]
+
+    def applied_to(self, unweighted: Ensemble) -> Ensemble:
+        return unweighted.weighted(self.weights, self.corrector, self.trees_weight, self.corrector_share)
+
+
+def stack(folds: Sequence[Fold], config: EnsembleConfig, grid: TimeGrid) -> Stacking:
     holdouts: list[HoldoutForecast] = []
     outcomes: list[HoldoutOutcome] = []
     corrector = None
@@ -61,7 +72,7 @@ def stack(
     origin = grid.calendar.periods
     weights, (of_trees, of_corrector) = blend_weights(folds, origin, config, grid), shares(outcomes, origin, grid)
     corrector = trained_corrector(folds, origin, weights, config, grid) if of_corrector else None
-    return final.weighted(weights, corrector, of_trees, of_corrector), tuple(holdouts)
+    return Stacking(weights, corrector, of_trees, of_corrector, tuple(holdouts))
 
 
 def blend_weights(folds: Sequence[Fold], origin: int, config: EnsembleConfig, grid: TimeGrid) -> ByMember:

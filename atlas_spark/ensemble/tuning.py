@@ -130,9 +130,8 @@ SEASON_PRIORS = {
 }
 COHERENCE_POWER = 2  # the two priors are mixed by this power of the share of variation that all stores have in common
 LONE_COHERENCE = 0.5  # that share, for a product that only one store sells
-SEASON_RIDGES = {"chain": 5, "product": 50, "series": 300}
+SEASON_RIDGES = {"chain": 5, "product": 50}
 SEASON_TEST_SERIES = 300_000  # the products' weights are fitted to about this many series at most
-SEASON_LEAST_NOISE = 0.3  # added to a series' noise, as a share of the typical series'
 LOWEST_ESTIMATE, LOWEST_INDEX, HIGHEST_INDEX = 0.02, 0.05, 50.0  # bounds on one estimate, and on their weighted sum
 PEAK_MOVES, LOWEST_PEAK = 5, 0.3  # a peak is this many usual moves above the year's level, and at least this share
 HOLIDAY_PEAK_MOVES, LOWEST_HOLIDAY_PEAK = 1.5, 0.1  # the same near a holiday, where the whole group peaks too

@@ -18,8 +18,7 @@ from atlas_spark.panel import Panel
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.all_splits import side_by_side, wants_distributions
-from atlas_spark.training.distributions.calibration import Calibration
-from atlas_spark.training.one_split import SplitPanel, fit_split
+from atlas_spark.training.one_split import SplitFit, SplitPanel, fit_split
 
 _FEWEST_PERIODS = 2  # before the first origin
 
@@ -27,8 +26,7 @@ _FEWEST_PERIODS = 2  # before the first origin
 class _Window(NamedTuple):
     """One split's part of a window."""
 
-    split: int
-    calibration: Calibration
+    fit: SplitFit
     scored: Blocks[Scored]
 
 
@@ -44,14 +42,16 @@ def run_backtest(
 
         def score(split: SplitPanel, periods: int = periods) -> _Window | None:
             log = progress.of(f"origin {calendar.label(periods - 1)}").of(packed.layout.splits.names[split.number])
-            return _score(split, periods, levels, settings, log)
+            return _score(split, packed.layout.count, periods, levels, settings, log)
 
         found = [each for each in side_by_side(score, packed) if each]
-        windows += [each.scored for each in found]
-        calibrations[periods] = {each.split: each.calibration for each in found}
+        windows += found
+        calibrations[periods] = {each.fit.fitted.number: each.fit.fitted.predictor.calibration for each in found}
     with progress.stage("Score"):
-        scored = reduce(lambda some, more: some.union(more), windows).cache()
+        scored = reduce(lambda some, more: some.union(more), (each.scored for each in windows)).cache()
         errors = scored.total(partial(Errors.of, packed.axes, origins, horizon))
+        for window in windows:
+            window.fit.release()
         errors = replace(
             errors, of_totals=total_errors(errors.totals, levels, calibrations, ForecastRequest.of(settings))
         )
@@ -81,7 +81,12 @@ def _origins(periods: int, settings: Settings, progress: ProgressLog) -> tuple[l
 
 
 def _score(
-    whole: SplitPanel, periods: int, levels: dict[str, TotalLevel], settings: Settings, progress: ProgressLog
+    whole: SplitPanel,
+    blocks: int,
+    periods: int,
+    levels: dict[str, TotalLevel],
+    settings: Settings,
+    progress: ProgressLog,
 ) -> _Window | None:
     if not whole.panel.stats.period_rows[:periods].any():
         return None
@@ -96,7 +101,7 @@ def _score(
         panel.release()
     predictor = fit.fitted.predictor
     score = partial(score_block, predictor, fit.state_of, plain, scored_request(settings), levels, history.axes)
-    return _Window(whole.number, predictor.calibration, whole.panel.blocks.map(score))
+    return _Window(fit, fit.with_findings(whole.panel.blocks, blocks).map(score))
 
 
 def _plain_cp(panel: Panel, settings: Settings, progress: ProgressLog) -> Model:

@@ -24,6 +24,7 @@ from atlas_spark.panel import (
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.distributions.of_totals import CellMoments
 from atlas_spark.training.fitted import BlockState, Predictor
+from atlas_spark.training.one_split import BlockFindings
 
 SIMPLE_METHODS = (*BASELINES, "plain_cp")
 DECILES = tuple(number / 10 for number in range(1, 10))
@@ -74,14 +75,15 @@ class Scored:
 
 def score_block(
     predictor: Predictor,
-    state_of: Callable[[Block], BlockState],
+    state_of: Callable[[Block, BlockFindings], BlockState],
     plain: Model,
     request: ForecastRequest,
     levels: dict[str, TotalLevel],
     axes: Axes,
-    block: Block,
+    inputs: tuple[Block, BlockFindings],
 ) -> Scored:
     """Forecast a block with every method from the end of the axes' calendar, and keep the cells that then had a row."""
+    block, findings = inputs
     horizon, periods, year = request.horizon, axes.calendar.periods, axes.calendar.year
     past = block.transform(lambda series: within(predictor.stores, predictor.products, series).until(periods))
     if not past.tiles:
@@ -95,7 +97,7 @@ def score_block(
     ahead = everything.take(np.concatenate(known))
     with_deciles = replace(request, quantiles=(*request.quantiles, *DECILES))
     forecast = forecast_block(
-        predictor, axes, with_deciles, predictor.stores, state_of(past), PlannedRows.of(ahead, periods)
+        predictor, axes, with_deciles, predictor.stores, state_of(past, findings), PlannedRows.of(ahead, periods)
     )
     simple = [np.concatenate([method(tile, horizon, year) for tile in past]) for method in BASELINES.values()]
     simple.append(plain.forecast(None, ForecastCells.of(ahead), explain=False).mean)

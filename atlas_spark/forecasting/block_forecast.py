@@ -58,6 +58,12 @@ class Spread:
     def empty(cls, request: ForecastRequest) -> "Spread":
         return cls.of(request, np.zeros((len(request.probabilities), 0, 1)), np.zeros((0, 1)))
 
+    @property
+    def is_finite(self) -> BoolArray:
+        """For each cell, whether all its ends and quantiles are."""
+        is_finite: BoolArray = np.isfinite(self.ends.sum(axis=(0, 1)) + self.quantiles.sum(axis=0))
+        return is_finite
+
     def take(self, *index: IntArray) -> "Spread":
         """Index the axes that follow those of the levels and of the quantiles."""
         cells: tuple[slice | IntArray, ...] = (slice(None), *index)
@@ -144,10 +150,11 @@ def forecast_block(
     kinds = np.select(list(is_of_kind.values()), list(map(KINDS.index, is_of_kind))).astype(np.int8)
     chance, negative = chance[alive], request.allow_negative
     spread, cumulative = Spread.of(request, sales.quantiles(request.probabilities, negative), mean), None
+    with_absent = sales.happening(chance)
     if request.cumulative:
-        sums = predictor.calibration.sums.sum_quantiles(sales.happening(chance), request.probabilities, negative)
+        sums = predictor.calibration.sums.sum_quantiles(with_absent, request.probabilities, negative)
         cumulative = Spread.of(request, sums, np.cumsum(chance * mean, axis=1))
-    moments = CellMoments.of(chance * mean, sales.happening(chance))
+    moments = CellMoments.of(chance * mean, with_absent)
     of_cells = mean, chance, spread, cumulative, moments, parts, plan_use
     return Forecast(state.split, stores[alive], products[alive], kinds[alive], history.recent[alive], *of_cells)
 

@@ -92,8 +92,7 @@ def with_saved_plan(
     if plan is None or not plan.rows_in(fitted.axes.calendar, _ahead(fitted, fitted.horizon)):
         return states
     planned = _with_plan(fitted, fitted.horizon, states, plan, runtime).map(lambda both: replace(both[0], plan=both[1]))
-    planned = planned.cache()
-    planned.total(lambda _: 0)  # fills the cache before the one that it is made from is freed
+    planned = planned.computed()
     states.release()
     return planned
 

@@ -7,7 +7,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, IntArray, add_into
 from atlas_spark.forecasting.overview import ForecastOverview, NotablePairs
 from atlas_spark.packing.pack import PackedSales
-from atlas_spark.panel import TOTAL_LEVELS, Axes, Block, Panel, find, level_members, pair_keys
+from atlas_spark.panel import TOTAL_LEVELS, Axes, Block, Grouping, Panel, find, pair_keys
 from atlas_spark.tags import stored
 
 LARGEST_MEMBERS = 2000  # of each level
@@ -44,13 +44,15 @@ def _add_up(axes: Axes, first: int, chosen: dict[str, IntArray], block: Block) -
     sizes = {level: len(among) for level, among in chosen.items()} | {"rows": len(chosen["pair"])}
     sums: dict[str, FloatArray] = {name: np.zeros((size, periods)) for name, size in sizes.items()}
 
+    groupings = {level: Grouping.of_level(level, axes) for level in TOTAL_LEVELS}
+
     def add(name: str, places: IntArray, values: FloatArray) -> None:
         add_into(sums[name], places[places >= 0], values[places >= 0].astype(np.float64))
 
     for whole in block:
         series = whole.between(first, whole.periods)
-        for level in TOTAL_LEVELS:
-            add(level, find(level_members(level, axes, series.stores, series.products)[0], chosen[level]), series.sales)
+        for level, grouping in groupings.items():
+            add(level, find(grouping.members(series.stores, series.products), chosen[level]), series.sales)
         pairs = find(pair_keys(series.stores, series.products), chosen["pair"])
         add("pair", pairs, series.sales)
         add("rows", pairs, series.seen.astype(np.float32))

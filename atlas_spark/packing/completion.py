@@ -61,8 +61,7 @@ class Completion:
             caches.append(shared)
         if blocks is packed and not (axes.has_stock or any(each.is_event for each in axes.covariates)):
             return packed
-        blocks = _transformed(blocks, partial(_finished, axes, sale_only)).cache()
-        blocks.total(lambda _: 0)  # fills the cache before those that it is made from are freed
+        blocks = _transformed(blocks, partial(_finished, axes, sale_only)).computed()
         for cache in (packed, *caches):
             cache.release()
         return blocks

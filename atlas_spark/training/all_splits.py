@@ -29,6 +29,13 @@ class TrainingResult:
     fitted: FittedModel
     states: Blocks[BlockState]
     panels: list[Panel]  # each split's, after the filter on row counts
+    fits: tuple[SplitFit, ...]
+
+    def release(self) -> None:
+        """Free all that the states are made from. They must have been computed."""
+        for panel, fit in zip(self.panels, self.fits, strict=True):
+            panel.release()
+            fit.release()
 
 
 def fit_all(
@@ -49,14 +56,19 @@ def fit_all(
         if earlier and {**shaping_settings(Settings()), **earlier.settings} == shaping:  # it may predate some settings
             _warm_start(training, earlier, name, split.panel)
         fit = fit_split(split, training)
-        return fit, split.panel.blocks.map(fit.state_of), split.panel
+        state_of = fit.state_of  # the fit itself holds blocks, and cannot go to the executors
+        return (
+            fit,
+            fit.with_findings(split.panel.blocks, packed.layout.count).map(lambda both: state_of(*both)),
+            split.panel,
+        )
 
     fits, parts, panels = zip(*side_by_side(fit, packed), strict=True)
     states = reduce(lambda some, more: some.union(more), parts).cache()
     splits = tuple(each.with_effects(states) for each in fits)
     kept = settings.levels, settings.quantiles, settings.totals_by
     fitted = FittedModel(packed.keys, packed.axes, packed.layout, shaping, splits, *kept)
-    return TrainingResult(fitted, states, list(panels))
+    return TrainingResult(fitted, states, list(panels), fits)
 
 
 def side_by_side(function: Callable[[SplitPanel], T], packed: PackedSales) -> list[T]:

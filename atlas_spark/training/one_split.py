@@ -12,7 +12,7 @@ from atlas_spark.atlas.covariates.ranges import measure_ranges
 from atlas_spark.atlas.factorization.search import highest_rank
 from atlas_spark.atlas.interface import MeasureEffects, PairStates, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
-from atlas_spark.engines.blocks import Blocks
+from atlas_spark.engines.blocks import Blocks, zipped
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.errors import InputError
@@ -24,7 +24,7 @@ from atlas_spark.training.distributions.holdouts import HoldoutSales
 from atlas_spark.training.fitted import BlockState, FittedSplit, Predictor
 from atlas_spark.training.open_flags import expected_flags
 from atlas_spark.training.openings import planned_pairs
-from atlas_spark.training.presence import Presence, weekday_presence
+from atlas_spark.training.presence import row_chances, weekday_presence
 from atlas_spark.training.series_summary import SeriesSummary
 
 
@@ -54,10 +54,29 @@ class SplitPanel:
 
 
 @dataclass(frozen=True)
+class BlockFindings:
+    """What training found in one block, so that its state need not find it again."""
+
+    of_model: Any  # see `TrainedModel.findings`
+    chances: FloatArray | None  # (series, horizon) of a row; None if no series of the split lacks one
+
+
+@dataclass(frozen=True)
 class SplitFit:
     fitted: FittedSplit
-    state_of: Callable[[Block], BlockState]  # summarises a block of the split's history for forecasts
+    state_of: Callable[[Block, BlockFindings], BlockState]  # summarises a block of the split's history for forecasts
     measure_effects: MeasureEffects | None
+    findings: tuple[Blocks[tuple[int, Any]] | None, ...]  # each part of `BlockFindings`, cached by the block's number
+
+    def with_findings(self, blocks: Blocks[Block], count: int) -> Blocks[tuple[Block, BlockFindings]]:
+        """Pair each of the split's blocks, whose numbers are below `count`, with what `state_of` needs beside it."""
+        joined = zipped([blocks.map(lambda block: (block.number, block)), *self.findings], count)
+        return joined.map(lambda parts: (parts[0], BlockFindings(*parts[1:])))
+
+    def release(self) -> None:
+        """Free the findings, once all that is made from them is cached."""
+        for part in filter(None, self.findings):
+            part.release()
 
     def with_effects(self, states: Blocks[BlockState]) -> FittedSplit:
         """The fitted split, with the effects that are read from its forecasts. The states may be of all splits."""
@@ -85,8 +104,8 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
     if usable is not panel:
         usable.release()
     grid = TimeGrid(panel.axes.calendar, horizon, settings.country)
-    presence = Presence.of(panel, panel.blocks.map(demand), demand.could_have_a_row, grid)
-    holdouts = [HoldoutSales.of(each, trained.sample, demand, grid, presence is not None) for each in trained.holdouts]
+    chances = row_chances(panel, panel.blocks.map(demand), demand.could_have_a_row, grid)
+    holdouts = [HoldoutSales.of(each, trained.sample, demand, grid, chances is not None) for each in trained.holdouts]
     summary = SeriesSummary.of([trained.sample], horizon, cycle)
     closing = [each.name for column in demand.open_flags if (each := panel.axes.covariates[column]).is_flag]
     predictor = Predictor(
@@ -112,21 +131,24 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
         effects=tuple(each for each in trained.effects if each.covariate not in closing),
         rivals=training.rivals,
     )
-    state_of = partial(_block_state, trained.state_of, demand, presence, split.number, horizon)
-    return SplitFit(fitted, state_of, trained.measure_effects)
+    state_of = partial(_block_state, trained.state_of, demand, split.number, horizon)
+    return SplitFit(fitted, state_of, trained.measure_effects, (trained.findings, chances))
 
 
 def _block_state(
-    state_of: Callable[[Block], tuple[Any, Anomalies]],
+    state_of: Callable[[Block, Any], tuple[Any, Anomalies]],
     demand: Demand,
-    presence: Presence | None,
     split: int,
     horizon: int,
     sales: Block,
+    findings: BlockFindings,
 ) -> BlockState:
     block = demand(sales)
-    summary, (state, found) = SeriesSummary.of(block, horizon, demand.axes.calendar.season), state_of(block)
-    chance = presence.ahead(block) if presence else np.ones((len(summary.rows), horizon), np.float32)
+    summary, (state, found) = (
+        SeriesSummary.of(block, horizon, demand.axes.calendar.season),
+        state_of(block, findings.of_model),
+    )
+    chance = np.ones((len(summary.rows), horizon), np.float32) if findings.chances is None else findings.chances
     anomalies = Anomalies.join([demand.set_aside(block), found])
     flags = expected_flags(demand.open_flags, demand.axes.calendar, horizon, block)
     return BlockState(block.number, split, summary, state, chance, anomalies, expected_flags=flags)

@@ -1,7 +1,6 @@
 """The chance that a cell has a row. It follows the series' recent rows, its weekdays, its season and its outages."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,58 +18,60 @@ _WEEKDAY_WEEKS = 8  # the recent weeks that tell which weekdays have rows
 _PRIOR_WEEKS = 4  # for which a series' weekdays are taken to be the panel's
 
 
-@dataclass(frozen=True)
-class Presence:
-    finder: OutageFinder
-    could_have_a_row: Callable[[Series], BoolArray]
-    weekdays: FloatArray  # as `weekday_presence` gives it
-    hazards: FloatArray
+_Tiles = list[tuple[FloatArray, Outages]]  # each one's (series, horizon) chances while on sale, and its outages
 
-    @classmethod
-    def of(
-        cls, panel: Panel, blocks: Blocks[Block], could_have_a_row: Callable[[Series], BoolArray], grid: TimeGrid
-    ) -> "Presence | None":
-        """Fit the outages of rows in two passes over the panel's demand. It is None if no series lacks a row."""
-        stats = panel.stats
-        if stats.rows == stats.period_starts @ np.arange(len(stats.period_starts), 0, -1):
-            return None
-        evidence = sum_by_product(panel, blocks, partial(_evidence, could_have_a_row, grid), 3 * grid.periods)
-        weekdays = weekday_presence(stats, grid.calendar.season, grid.horizon)
-        presence = cls(OutageFinder.of(grid, evidence), could_have_a_row, weekdays, np.zeros(0))
-        return replace(presence, hazards=fit_hazards(blocks.total(presence._return_counts), grid, stats))
 
-    def ahead(self, demand: Block) -> FloatArray:
-        """The (series, horizon) chances of a block of demand."""
-        grid = self.finder.grid
-        chances = [np.zeros((0, grid.horizon), np.float32)]
-        for activity, counted, outages in self._outages(demand):
-            counted, weights = counted & (outages.kinds == 0), chance_weights(grid.periods, grid.calendar.season)
-            weights = np.maximum(weights, 1e-6)  # after a long off-season, the last season still tells
-            chance = ratio(activity.sold @ weights, counted @ weights)[:, None] * outages.on_sale(self.hazards)
-            if grid.calendar.season == 7 and grid.periods >= 14:
-                chance *= self._by_weekday(activity, counted)
-            chances.append(np.minimum(chance.round(5), 1))
-        return np.concatenate(chances)
+def row_chances(
+    panel: Panel, blocks: Blocks[Block], could_have_a_row: Callable[[Series], BoolArray], grid: TimeGrid
+) -> Blocks[tuple[int, FloatArray]] | None:
+    """The cached (series, horizon) chances of each block of demand, by its number. None if no series lacks a row."""
+    stats = panel.stats
+    if stats.rows == stats.period_starts @ np.arange(len(stats.period_starts), 0, -1):
+        return None
+    evidence = sum_by_product(panel, blocks, partial(_evidence, could_have_a_row, grid), 3 * grid.periods)
+    finder, weekdays = OutageFinder.of(grid, evidence), weekday_presence(stats, grid.calendar.season, grid.horizon)
+    tiles = blocks.map(lambda block: (block.number, _tiles(finder, could_have_a_row, weekdays, block))).cache()
+    try:
+        counts = tiles.total(lambda each: sum((found.return_counts for _, found in each[1]), no_returns(grid.periods)))
+        hazards = fit_hazards(counts, grid, stats)
+        return tiles.map(lambda each: (each[0], _chances(each[1], hazards, grid.horizon))).computed()
+    finally:
+        tiles.release()
 
-    def _by_weekday(self, activity: Activity, counted: BoolArray) -> FloatArray:
-        """How each day ahead scales a series' chance: nothing on a weekday on which it is shut."""
-        weeks, horizon = min(_WEEKDAY_WEEKS, counted.shape[1] // 7), self.finder.grid.horizon
-        rows, cells, live = (
-            each[:, -7 * weeks :].reshape(len(each), weeks, 7) for each in (activity.sold, counted, activity.live)
-        )
-        is_shut = cells[:, -1] & ~live[:, -1]
-        rate = ratio(rows.sum(axis=(1, 2)), cells.sum(axis=(1, 2)))[:, None]
-        prior = _PRIOR_WEEKS * np.resize(self.weekdays, 7)
-        own = ratio(rows.sum(axis=1) + prior, cells.sum(axis=1) * rate + _PRIOR_WEEKS) * ~is_shut
-        return ratio(own, own.mean(axis=1, keepdims=True))[:, np.arange(horizon) % 7]
 
-    def _outages(self, demand: Block) -> Iterator[tuple[Activity, BoolArray, Outages]]:
-        if tiles := [_activity(self.could_have_a_row, self.finder.grid, series) for series in demand]:
-            activities, counted = zip(*tiles, strict=True)
-            yield from zip(activities, counted, self.finder.of_block(activities), strict=True)
+def _tiles(
+    finder: OutageFinder, could_have_a_row: Callable[[Series], BoolArray], weekdays: FloatArray, demand: Block
+) -> _Tiles:
+    grid, tiles = finder.grid, []
+    if not (found := [_activity(could_have_a_row, grid, series) for series in demand]):
+        return []
+    # After a long off-season, the last season still tells.
+    weights = np.maximum(chance_weights(grid.periods, grid.calendar.season), 1e-6)
+    for (activity, possible), outages in zip(found, finder.of_block([each for each, _ in found]), strict=True):
+        counted = possible & (outages.kinds == 0)
+        chance = ratio(activity.sold @ weights, counted @ weights)[:, None]
+        if grid.calendar.season == 7 and grid.periods >= 14:
+            chance = chance * _by_weekday(activity, counted, weekdays, grid.horizon)
+        tiles.append((chance, outages.without_kinds()))
+    return tiles
 
-    def _return_counts(self, demand: Block) -> FloatArray:
-        return sum((found.return_counts for *_, found in self._outages(demand)), no_returns(self.finder.grid.periods))
+
+def _chances(tiles: _Tiles, hazards: FloatArray, horizon: int) -> FloatArray:
+    chances = (np.minimum((chance * outages.on_sale(hazards)).round(5), 1) for chance, outages in tiles)
+    return np.concatenate([np.zeros((0, horizon), np.float32), *chances])
+
+
+def _by_weekday(activity: Activity, counted: BoolArray, weekdays: FloatArray, horizon: int) -> FloatArray:
+    """How each day ahead scales a series' chance: nothing on a weekday on which it is shut."""
+    weeks = min(_WEEKDAY_WEEKS, counted.shape[1] // 7)
+    rows, cells, live = (
+        each[:, -7 * weeks :].reshape(len(each), weeks, 7) for each in (activity.sold, counted, activity.live)
+    )
+    is_shut = cells[:, -1] & ~live[:, -1]
+    rate = ratio(rows.sum(axis=(1, 2)), cells.sum(axis=(1, 2)))[:, None]
+    prior = _PRIOR_WEEKS * np.resize(weekdays, 7)
+    own = ratio(rows.sum(axis=1) + prior, cells.sum(axis=1) * rate + _PRIOR_WEEKS) * ~is_shut
+    return ratio(own, own.mean(axis=1, keepdims=True))[:, np.arange(horizon) % 7]
 
 
 def weekday_presence(stats: PanelStatistics, cycle: int, horizon: int) -> FloatArray:

@@ -85,8 +85,8 @@ def fit_and_forecast(
     prediction = make_forecasts(fit.fitted, states, request, plan, runtime, run.progress)
     saved = SavedModel(fit.fitted, RecentHistory.of(run.packed, fit.panels, prediction.overview), states)
     _guard(run, saved, prediction)
-    for blocks in (run.packed.blocks, *(panel.blocks for panel in fit.panels)):
-        blocks.release()
+    run.packed.blocks.release()
+    fit.release()
     return saved, prediction
 
 

@@ -8,6 +8,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -16,12 +17,13 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaned import Cleaned
+from atlas_spark.ensemble.cleaning.findings import Findings
 from atlas_spark.ensemble.cleaning.launches import ramp_ups
 from atlas_spark.ensemble.cleaning.level_shifts import shift_factors
-from atlas_spark.ensemble.cleaning.outages import Activity, OutageFinder, Outages
+from atlas_spark.ensemble.cleaning.outages import Activity, OutageFinder
 from atlas_spark.ensemble.cleaning.peaks import deviations, log_rates, one_offs, series_outliers
 from atlas_spark.ensemble.cleaning.pools import Pool, SaleSizes, pool_rows
-from atlas_spark.ensemble.cleaning.returns import fit_hazards, no_returns
+from atlas_spark.ensemble.cleaning.returns import fit_hazards
 from atlas_spark.ensemble.cleaning.windows import row_quantiles
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
@@ -37,22 +39,27 @@ class _Screen:
     products: Pool
     sizes: SaleSizes
 
-    def __call__(self, tiles: Sequence[Series]) -> list[tuple[Cleaned, Outages]]:
+    def __call__(self, tiles: Sequence[Series]) -> Findings:
+        if not tiles:
+            return Findings.of((), (), self.outages.grid)
         grid, (places, stores) = self.outages.grid, _store_places(tiles)
         outages = list(self.outages.of_block([_activity(tile, grid) for tile in tiles]))
         series = [Cleaned.of(tile, found.kinds).series for tile, found in zip(tiles, outages, strict=True)]
-        pool = Pool.of(zip(places, (pool_rows(each) for each in series), strict=True), stores, grid)
+        own_rows = [pool_rows(each) for each in series]
+        pool = Pool.of(zip(places, own_rows, strict=True), stores, grid)
         too_large, cleaned = self.sizes.outliers(series, places, stores), []
-        for tile, found, each, place, cells in zip(tiles, outages, series, places, too_large, strict=True):
-            rows = pool_rows(each)
+        for tile, found, each, place, rows, cells in zip(
+            tiles, outages, series, places, own_rows, too_large, strict=True
+        ):
+            exposure = lift_exposure(each)
             peers = self.products.others_deviate(each.products, rows), pool.others_deviate(place, rows)
-            own = deviations(log_rates(each.sales, lift_exposure(each)), grid)
+            own = deviations(log_rates(each.sales, exposure), grid)
             own[np.count_nonzero(each.sales, axis=1) < tuning.FEWEST_SALES_TO_JUDGE] = np.nan
-            cells = cells | series_outliers(own, lift_exposure(each), peers, self.sizes.largest_lumps(each), grid)
+            cells = cells | series_outliers(own, exposure, peers, self.sizes.largest_lumps(each), grid)
             marked = Cleaned.of(tile, found.kinds).setting_aside(cells, CellKind.OUTLIER)
-            ramping = ramp_ups(each.sales * ~cells, lift_exposure(each) * ~cells, grid)
-            cleaned.append((marked.setting_aside(ramping, CellKind.RAMP_UP), found))
-        return cleaned
+            ramping = ramp_ups(each.sales * ~cells, exposure * ~cells, grid)
+            cleaned.append(marked.setting_aside(ramping, CellKind.RAMP_UP))
+        return Findings.of(cleaned, outages, grid)
 
 
 @dataclass(frozen=True)
@@ -70,11 +77,15 @@ class _Adjustment:
         rare, factors = rare | own_rare, factors * own_factors
         return cls(rare, factors, products.without(rare, factors))
 
-    def __call__(self, tiles: Sequence[Cleaned]) -> Iterator[Cleaned]:
-        grid, (places, stores) = self.products.grid, _store_places([tile.raw for tile in tiles])
+    def __call__(self, lifted: Sequence[Series], screened: Findings) -> Findings:
+        if not lifted:
+            return screened
+        grid, (places, stores), adjusted = self.products.grid, _store_places(lifted), []
         tiles = [
-            tile.setting_aside(self.one_offs[tile.raw.products], CellKind.ONE_OFF, self.factors[tile.raw.products])
-            for tile in tiles
+            screened.applied(tile).setting_aside(
+                self.one_offs[tile.products], CellKind.ONE_OFF, self.factors[tile.products]
+            )
+            for tile in lifted
         ]
         exposures = [self._exposure(tile.series) for tile in tiles]
         rows = (pool_rows(tile.series, exposure) for tile, exposure in zip(tiles, exposures, strict=True))
@@ -83,7 +94,8 @@ class _Adjustment:
         for tile, place, exposure in zip(tiles, places, exposures, strict=True):
             series = (tile := tile.setting_aside(rare[place], CellKind.ONE_OFF, factors[place])).series
             own = shift_factors(series.sales, exposure * series.seen, grid, "series")
-            yield replace(tile, factors=tile.factors * own)
+            adjusted.append(replace(tile, factors=tile.factors * own))
+        return Findings.of(adjusted, screened.outages, grid)
 
     def _exposure(self, series: Series) -> FloatArray:
         """The lifts, times how the product sold in the other stores if there are enough of those."""
@@ -100,31 +112,41 @@ class Cleaner:
     adjustment: _Adjustment
     hazards: FloatArray  # see `fit_hazards`
 
-    def __call__(self, tiles: Sequence[Series]) -> Iterator[tuple[Cleaned, FloatArray]]:
-        """Clean the lifted tiles of one block. Each comes with its (series, horizon) chances of being on sale."""
-        if tiles:
-            cleaned, outages = zip(*self.screen(tiles), strict=True)
-            yield from zip(self.adjustment(cleaned), (each.on_sale(self.hazards) for each in outages), strict=True)
+    def __call__(self, tiles: Sequence[Series]) -> Findings:
+        """Clean the lifted tiles of a block that it was not fitted to, such as the driver's sample."""
+        return self.adjustment(tiles, self.screen(tiles))
 
     def products_on_sale(self, products: IntArray) -> FloatArray:
         return self.screen.outages.of_products(products).on_sale(self.hazards)
 
 
-def clean(panel: Panel, lifted: Blocks[Block], grid: TimeGrid) -> tuple[Cleaner, Blocks[Block]]:
-    """Fit the cleaning to the lifted blocks, and return it with the clean blocks, which are cached."""
+@dataclass(frozen=True)
+class CleanPanel:
+    """The cleaning, and what it made of each block."""
+
+    cleaner: Cleaner
+    both: Blocks[tuple[Block, Findings]]  # cached
+    findings: Blocks[tuple[int, Findings]]  # by the block's number; cached apart, since they are needed for longer
+
+    @property
+    def blocks(self) -> Blocks[Block]:
+        return self.both.map(itemgetter(0))
+
+
+def clean(panel: Panel, lifted: Blocks[Block], grid: TimeGrid) -> CleanPanel:
+    """Fit the cleaning to the lifted blocks, in one pass for each step and one for the pools that the first needs."""
     ends = np.cumsum([3 * grid.periods, Pool.width(grid), SaleSizes.WIDTH])
     evidence, rows, sizes = np.split(sum_by_product(panel, lifted, partial(_sums, grid), ends[-1]), ends[:-1], axis=1)
     screen = _Screen(OutageFinder.of(grid, evidence), Pool.of_sums(rows, grid), SaleSizes(sizes))
-    screened = lifted.map(partial(_screened, screen)).cache()
+    screened = lifted.map(lambda block: (block, screen(list(block)))).cache()
     try:
-        hazards = fit_hazards(screened.total(lambda both: both[1]), grid, panel.stats)
-        blocks = screened.map(lambda both: both[0])
-        adjustment = _Adjustment.of(Pool.of_sums(sum_by_product(panel, blocks, _pool_sums, Pool.width(grid)), grid))
-        cleaned = blocks.map(partial(_adjusted, adjustment)).cache()
-        cleaned.total(lambda _: 0)  # fills the cache before the one that it is made from is freed
+        adjustment = _Adjustment.of(Pool.of_sums(sum_by_product(panel, screened, _pool_sums, Pool.width(grid)), grid))
+        both = screened.map(partial(_adjusted, adjustment)).cache()
+        findings = both.map(lambda each: (each[0].number, each[1])).cache()
+        counts = findings.total(lambda each: each[1].return_counts())  # it fills both caches before `screened` is freed
     finally:
         screened.release()
-    return Cleaner(screen, adjustment, hazards), cleaned
+    return CleanPanel(Cleaner(screen, adjustment, fit_hazards(counts, grid, panel.stats)), both, findings)
 
 
 def _pooled(pool: Pool, level: str) -> tuple[BoolArray, FloatArray]:
@@ -167,16 +189,12 @@ def _sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:
         yield series.products, np.hstack([activity.evidence(), pool_rows(selling), SaleSizes.moments(series)])
 
 
-def _pool_sums(block: Block) -> Iterator[Keyed]:
-    return ((series.products, pool_rows(series)) for series in block)
+def _pool_sums(screened: tuple[Block, Findings]) -> Iterator[Keyed]:
+    block, findings = screened
+    return ((series.products, pool_rows(findings.applied(series).series)) for series in block)
 
 
-def _screened(screen: _Screen, block: Block) -> tuple[Block, FloatArray]:
-    tiles = screen(list(block)) if block.tiles else []
-    counts = sum((outages.return_counts for _, outages in tiles), no_returns(screen.outages.grid.periods))
-    return Block.pack(block.number, (tile.series for tile, _ in tiles)), counts
-
-
-def _adjusted(adjustment: _Adjustment, block: Block) -> Block:
-    tiles = [Cleaned.of(series, np.zeros(series.sales.shape, np.int8)) for series in block]
-    return Block.pack(block.number, (tile.series for tile in adjustment(tiles))) if tiles else block
+def _adjusted(adjustment: _Adjustment, screened: tuple[Block, Findings]) -> tuple[Block, Findings]:
+    block, earlier = screened
+    findings = adjustment(tiles := list(block), earlier)
+    return Block.pack(block.number, (findings.applied(tile).series for tile in tiles)), findings

@@ -6,7 +6,7 @@ the whole store is dark. The same code finds runs of absent rows, for the chance
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -102,6 +102,10 @@ class Outages:
     in_season: FloatArray  # (series, horizon) from 0 to 1
     open: OpenOutages
     return_counts: FloatArray  # see `count_returns`
+
+    def without_kinds(self) -> "Outages":
+        """What `on_sale` needs, which is far smaller."""
+        return replace(self, kinds=np.zeros((0, 0), np.int8))
 
     def on_sale(self, hazards: FloatArray) -> FloatArray:
         """The chance, (series, horizon), that each series is on sale."""

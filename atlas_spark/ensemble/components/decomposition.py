@@ -12,6 +12,7 @@ from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaner import Cleaner, clean
+from atlas_spark.ensemble.cleaning.findings import Findings
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
 from atlas_spark.ensemble.components.calendar_effects import calendar_design
 from atlas_spark.ensemble.components.lifts import Lifts, fit_lifts, lift_exposure
@@ -98,7 +99,9 @@ class LiftedPanel:
     lifts: Lifts
     cleaner: Cleaner
     blocks: Blocks[Block]
+    findings: Blocks[tuple[int, Findings]]  # as in `CleanPanel`
     factorization: ResidualFactorization  # without factors as yet
+    seasons: SeasonalIndices  # with their prior weights
 
     @contextmanager
     def residuals(self) -> Iterator[Panel]:
@@ -113,40 +116,41 @@ class LiftedPanel:
 
 @contextmanager
 def lifted_panel(panel: Panel, config: EnsembleConfig) -> Iterator[LiftedPanel]:
-    """Fit the lifts, the cleaning and the sizes. The lifted blocks stay cached for the time of the `with` block."""
+    """Fit the lifts, the cleaning and the sizes.
+
+    The lifted blocks stay cached for the time of the `with` block, and the findings until they are released.
+    """
     grid = config.grid(panel)
     lifts = fit_lifts(panel, grid, config.unit, config.promotions, calendar_design(grid, config.uses("rhythms")))
     raw = panel.blocks.map(lambda block: Block.pack(block.number, (tile.series for tile in lifts.of(block)))).cache()
     try:
-        cleaner, blocks = clean(panel, raw, grid)
+        cleaned = clean(panel, raw, grid)
     finally:
         raw.release()
     try:
-        sizes = fit_sizes(panel, blocks, grid.recency["long_run"], config.attributes)
-        roots, rows = sum_by_product(panel, blocks, partial(_root_sums, sizes), 2).T
-        mean_roots = ratio(roots, rows, 1)
-        yield LiftedPanel(
-            panel, lifts, cleaner, blocks, ResidualFactorization(sizes, mean_roots, np.ones_like(mean_roots))
-        )
+        sizes = fit_sizes(panel, cleaned.blocks, grid.recency["long_run"], config.attributes)
+        sums = sum_by_product(panel, cleaned.blocks, partial(_product_sums, sizes, grid), 4 + 2 * grid.periods)
+        mean_roots = ratio(sums[:, 0], sums[:, 1], 1)
+        factorization = ResidualFactorization(sizes, mean_roots, np.ones_like(mean_roots))
+        seasons = SeasonalIndices.with_prior_weights(grid, sums[:, 2:], panel.axes.products.groups)
+        yield LiftedPanel(panel, lifts, cleaned.cleaner, cleaned.blocks, cleaned.findings, factorization, seasons)
     finally:
-        blocks.release()
+        cleaned.both.release()
 
 
 def fit_components(lifted: LiftedPanel, config: EnsembleConfig, factorize: Factorize | None) -> Components:
     """Fit the residual factorization, if there is a way to, and the seasonal indices."""
     panel, grid, count = lifted.panel, lifted.lifts.grid, len(ESTIMATES)
-    factorization = lifted.factorization
+    factorization, seasons = lifted.factorization, lifted.seasons
     if factorize and config.uses("factorization"):
         factorization = _factorized(lifted, config, factorize)
-    sums = sum_by_product(panel, lifted.blocks, partial(period_sums, grid), 2 + 2 * grid.periods)
-    seasons = SeasonalIndices.with_prior_weights(grid, sums, panel.axes.products.groups)
     is_seasonal = grid.reaches_a_year and config.uses("seasons")
     share = min(1.0, tuning.SEASON_TEST_SERIES / panel.stats.series)
     values = partial(_last_pass, factorization, seasons if is_seasonal else None, share)
     sums = sum_by_product(panel, lifted.blocks, values, 2 + is_seasonal * NormalEquations.width(count))
     sales, fitted = sums[:, :2].T
     if is_seasonal:
-        seasons = seasons.with_fitted_weights(NormalEquations.unpacked(sums[:, 2:], count), share * panel.stats.series)
+        seasons = seasons.with_fitted_weights(NormalEquations.unpacked(sums[:, 2:], count))
     factorization = replace(factorization, bias_correction=ratio(sales, fitted, 1))
     return Components(lifted.lifts, lifted.cleaner, factorization, seasons, is_seasonal)
 
@@ -165,11 +169,12 @@ def _factorized(lifted: LiftedPanel, config: EnsembleConfig, factorize: Factoriz
     return replace(lifted.factorization, factors=factors, future_weeks=future_weeks)
 
 
-def _root_sums(sizes: Sizes, block: Block) -> Iterator[Keyed]:
-    """For each series, the sum of its relative roots and its row count, both weighted by its size."""
+def _product_sums(sizes: Sizes, grid: TimeGrid, block: Block) -> Iterator[Keyed]:
+    """For each series: the sum of its relative roots and its row count, both times its size, and its `period_sums`."""
     for series in block:
         sums = np.column_stack([relative_roots(series, sizes).sum(axis=1), series.seen.sum(axis=1, dtype=np.float32)])
-        yield series.products, sums * sizes.of(series.stores, series.products)[:, None]
+        sums *= sizes.of(series.stores, series.products)[:, None]
+        yield series.products, np.hstack([sums, period_sums(grid, series)])
 
 
 def _last_pass(

@@ -76,7 +76,8 @@ class Lifts:
         products = np.concatenate([tile.series.products for tile in tiles])
         of_promotion, of_calendar = map(NormalEquations.join, zip(*map(self._equations, tiles), strict=True))
         start = take_rows(self.products, products)
-        promotion = series_coefficients(of_promotion, start.promotion, stores, tuning.PROMOTION_RIDGES)
+        free = self.promotions.linear_terms
+        promotion = series_coefficients(of_promotion, start.promotion, stores, tuning.PROMOTION_RIDGES, free)
         calendar = series_coefficients(of_calendar, start.calendar, stores, tuning.CALENDAR_RIDGES)
         for tile in tiles:
             own = LiftParameters(promotion[tile.rows], calendar[tile.rows], tile.usual, tile.centred[:, :, -1].T.copy())

@@ -17,6 +17,8 @@ shoppers answer a cut that is new, and above all one that is advertised:
     cut_with      its fall since that period, or zero, times each other covariate, such as a feature or a display
     price_with    the price times each other covariate
     price_rival   the price times that of the shelf, since a deal sells less beside a rival's
+
+Those four are fitted by product only. A single series has too few deep cuts to tell them from chance.
 """
 
 from collections.abc import Collection, Iterable
@@ -63,6 +65,11 @@ class PromotionDesign:
     def terms(self) -> list[str]:
         """The terms' names, in the order of the coefficients. The number in a name is the panel's covariate."""
         return list(self._sources)
+
+    @property
+    def linear_terms(self) -> int:
+        """The number of terms before the price's interactions."""
+        return len(self.columns) + 2 * len(self.columns[: self.with_all_terms])
 
     def terms_of(self, columns: Collection[int]) -> BoolArray:
         """A mask of the terms that come from some of the panel's covariates."""

@@ -11,11 +11,10 @@ A series' index is a weighted sum of several estimates:
     holiday_peaks              the same near a holiday. Such a peak is believed after one year, since it has a cause
 
 A period's estimates come from other years only, so history itself tests which of them predict a product's sales. The
-weights are fitted to that test, and a product without a season gets weights near zero. `fit_components` in
-`decomposition.py` runs the two passes that this takes.
+weights are fitted to that test, and a product without a season gets weights near zero. `decomposition.py`
+runs the two passes that this takes.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,9 +24,8 @@ from atlas_spark.arrays import FloatArray, IntArray, add_up, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients
-from atlas_spark.ensemble.sums import Keyed
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel import Block, Series
+from atlas_spark.panel import Series
 
 ESTIMATES = {name: place for place, name in enumerate(tuning.SEASON_PRIORS)}
 _PRIORS = np.array(list(tuning.SEASON_PRIORS.values()), np.float32).T  # (2, estimates)
@@ -45,7 +43,6 @@ class SeasonalIndices:
     group_estimates: FloatArray  # (groups, periods + horizon)
     moves: FloatArray  # (products,) how far the index usually moves from one period to the next
     weights: FloatArray  # (products, estimates)
-    typical_noise: float = 0.0  # of a series in a period
 
     @classmethod
     def with_prior_weights(cls, grid: TimeGrid, sums: FloatArray, groups: IntArray) -> "SeasonalIndices":
@@ -58,18 +55,15 @@ class SeasonalIndices:
         weights = np.column_stack([1 - coherence, coherence]) @ _PRIORS
         return cls(grid, sales, baselines, groups, of_groups, _moves(sales, baselines), weights)
 
-    def with_fitted_weights(self, products: NormalEquations, series: float) -> "SeasonalIndices":
-        """Solve the `equations` of so many series, summed by product."""
+    def with_fitted_weights(self, products: NormalEquations) -> "SeasonalIndices":
+        """Solve the series' `equations`, summed by product."""
         weights = self.weights + product_coefficients(products.residual(self.weights), tuning.SEASON_RIDGES)
-        return replace(self, weights=weights, typical_noise=float(products.period_weights.sum() / series))
+        return replace(self, weights=weights)
 
     def of_series(self, lifted: Series, fitted: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Each series' weighted index, and the index from its own sales alone, both (series, periods + horizon)."""
-        estimates, baselines = self.estimates(lifted, fitted)
-        weights = self.weights[lifted.products]
-        equations = self.equations(lifted.sales, estimates, baselines).residual(weights)
-        weights += equations.solve(tuning.SEASON_RIDGES["series"], tuning.SEASON_LEAST_NOISE * self.typical_noise)
-        return _weighted(estimates, weights), 1 + estimates[ESTIMATES["own"]] + _peaks(estimates)
+        estimates, _ = self.estimates(lifted, fitted)
+        return _weighted(estimates, self.weights[lifted.products]), 1 + estimates[ESTIMATES["own"]] + _peaks(estimates)
 
     def of_products(self, products: IntArray) -> FloatArray:
         """The index, (products, periods + horizon), for pairs that have no sales of their own."""
@@ -129,12 +123,11 @@ class SeasonalIndices:
         return estimates
 
 
-def period_sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:
+def period_sums(grid: TimeGrid, lifted: Series) -> FloatArray:
     """For each series: its scatter about its baselines, their count, its sales, and the baselines."""
-    for lifted in block:
-        baselines = grid.baselines(lifted.sales, lift_exposure(lifted))
-        cells = np.count_nonzero(baselines, axis=1).astype(np.float32)
-        yield lifted.products, np.column_stack([_scatter(lifted.sales, baselines), cells, lifted.sales, baselines])
+    baselines = grid.baselines(lifted.sales, lift_exposure(lifted))
+    cells = np.count_nonzero(baselines, axis=1).astype(np.float32)
+    return np.column_stack([_scatter(lifted.sales, baselines), cells, lifted.sales, baselines])
 
 
 def _estimate(
@@ -170,10 +163,11 @@ def _peaks(estimates: FloatArray) -> FloatArray:
 
 
 def _moves(sales: FloatArray, baselines: FloatArray) -> FloatArray:
-    moves = np.abs(np.diff(ratio(sales, baselines, np.nan), axis=1, append=np.nan))
-    moves[np.isnan(moves).all(axis=1)] = np.inf
-    medians: FloatArray = np.nanmedian(moves, axis=1).astype(np.float32)
-    return medians
+    """Each product's median move from one period to the next, or infinity if it has none."""
+    moves = np.sort(np.abs(np.diff(ratio(sales, baselines, np.nan), axis=1, append=np.float32(np.nan))), axis=1)
+    count = np.count_nonzero(~np.isnan(moves), axis=1)[:, None]
+    medians = np.take_along_axis(moves, np.hstack([(count - 1) // 2, count // 2]), axis=1).mean(axis=1)
+    return np.where(count[:, 0] > 0, medians, np.float32(np.inf))
 
 
 def _scatter(sales: FloatArray, baselines: FloatArray) -> FloatArray:

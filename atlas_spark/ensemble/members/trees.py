@@ -37,7 +37,7 @@ class BoostedTrees(Member):
         if len(targets) < tuning.TREE_FEWEST_ROWS:
             return replace(self, model=None)
         model = fit_trees(np.column_stack(list(rows.values())), targets, weights, self.seed)
-        return replace(self, model=model, inputs=tuple(rows)).moved_to(components.grid)
+        return replace(self, model=model, inputs=tuple(rows))
 
     def moved_to(self, grid: TimeGrid) -> "BoostedTrees":
         """The same trees, to forecast from the end of this grid."""

@@ -10,7 +10,7 @@ from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Block, Panel, Series
 from atlas_spark.training.declared_demand import Demand
-from atlas_spark.training.presence import Presence
+from atlas_spark.training.presence import row_chances
 from atlas_spark.training.series_summary import SeriesSummary
 
 
@@ -53,11 +53,9 @@ class HoldoutSales:
 
 def _chances(past: Series, demand: Demand, grid: TimeGrid) -> FloatArray:
     """The chances of a row that a forecast from the end of these series' history would have had."""
-    block, axes = Block.pack(0, [past]), replace(demand.axes, calendar=grid.calendar)
-    presence = Presence.of(
-        Panel.of(axes, LocalBlocks.of([block])), LocalBlocks.of([block]), demand.could_have_a_row, grid
-    )
+    blocks, axes = LocalBlocks.of([Block.pack(0, [past])]), replace(demand.axes, calendar=grid.calendar)
+    chances = row_chances(Panel.of(axes, blocks), blocks, demand.could_have_a_row, grid)
     is_open = (
         demand.axes.open_shares((past.stores, past.products), range(past.periods, past.periods + grid.horizon)) > 0
     )
-    return is_open * (presence.ahead(block) if presence else np.float32(1))
+    return is_open * (chances.collect()[0][1] if chances else np.float32(1))

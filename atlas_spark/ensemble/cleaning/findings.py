@@ -1,0 +1,62 @@
+"""What the cleaning found in one block. It is kept, in sparse matrices, so that no block is cleaned twice."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.ensemble.cleaning.cleaned import Cleaned
+from atlas_spark.ensemble.cleaning.outages import Outages
+from atlas_spark.ensemble.cleaning.returns import no_returns
+from atlas_spark.ensemble.time_grid import TimeGrid
+from atlas_spark.panel import Series, find, pair_keys
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The matrices have one more row than there are keys. It is empty, and stands for any other series."""
+
+    keys: IntArray  # (series,) sorted
+    kinds: sparse.csr_matrix  # (series + 1, periods) `CellKind`s
+    factors: sparse.csr_matrix  # (series + 1, periods) those of `Cleaned` that are not one
+    outages: tuple[Outages, ...]  # of each tile, without their kinds
+
+    @classmethod
+    def of(cls, tiles: Sequence[Cleaned], outages: Sequence[Outages], grid: TimeGrid) -> "Findings":
+        keys = [np.zeros(0, np.int64), *(pair_keys(tile.raw.stores, tile.raw.products) for tile in tiles)]
+        kinds = _stacked([_sparse(tile.kinds, tile.kinds != 0) for tile in tiles], grid.periods, np.int8)
+        factors = _stacked([_sparse(tile.factors, tile.factors != 1) for tile in tiles], grid.periods, np.float32)
+        return cls(np.concatenate(keys), kinds, factors, tuple(each.without_kinds() for each in outages))
+
+    def applied(self, lifted: Series) -> Cleaned:
+        """Any series of the block, with what was found in them."""
+        rows = self._rows(lifted)
+        cleaned = Cleaned.of(lifted, self.kinds[rows].toarray())
+        if not (shifted := self.factors[rows].tocoo()).nnz:
+            return cleaned
+        factors = np.ones(lifted.sales.shape, np.float32)
+        factors[shifted.row, shifted.col] = shifted.data
+        return replace(cleaned, factors=factors)
+
+    def on_sale(self, tiles: Sequence[Series], hazards: FloatArray, horizon: int) -> list[FloatArray]:
+        """For each tile, its series' (series, horizon) chances of being on sale."""
+        chances = np.concatenate([*(each.on_sale(hazards) for each in self.outages), np.ones((1, horizon), np.float32)])
+        return [chances[self._rows(tile)] for tile in tiles]
+
+    def return_counts(self) -> FloatArray:
+        return sum((each.return_counts for each in self.outages), no_returns(self.kinds.shape[1]))
+
+    def _rows(self, series: Series) -> IntArray:
+        rows: IntArray = find(pair_keys(series.stores, series.products), self.keys) % (len(self.keys) + 1)
+        return rows
+
+
+def _sparse(values: FloatArray | IntArray, kept: BoolArray) -> sparse.csr_matrix:
+    rows, periods = np.divmod(np.flatnonzero(kept), kept.shape[1])
+    return sparse.csr_matrix((values[rows, periods], (rows, periods)), kept.shape)
+
+
+def _stacked(parts: list[sparse.csr_matrix], periods: int, dtype: type) -> sparse.csr_matrix:
+    return sparse.vstack([*parts, sparse.csr_matrix((1, periods), dtype=dtype)], "csr", dtype)
