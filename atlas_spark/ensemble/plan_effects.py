@@ -26,7 +26,7 @@ from atlas_spark.ensemble.series_state import SeriesState
 from atlas_spark.ensemble.sums import Keyed, sum_by_product
 from atlas_spark.panel import Block, Panel
 
-_SUMS = 6  # of `_responses`, for each covariate
+_SUMS = 5  # of `_responses`, for each covariate
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,10 @@ def _effects(
     sums = np.vstack([sums.sum(axis=0), sums]).reshape(-1, len(is_flag), _SUMS)
     for place, column in enumerate(design.columns):
         (rows,) = np.nonzero((sums[:, place, 0] > 0) & (sums[:, place, 1] > 0))
-        change, own_low, own_high, all_low, all_high, standardised = sums[rows, place].T
+        change, own_low, own_high, all_low, all_high = sums[rows, place].T
         low, high = np.where(rows == 0, all_low, own_low), np.where(rows == 0, all_high, own_high)
-        scale = (low + high) / 2 * standardised / change
+        deviations = 1 / design.spreads[place] if is_flag[place] else 1  # between the low and the high value
+        scale = (low + high) / 2 * deviations / change
         found.append(_row(names[column], "coefficient", rows, (high - low) / change, scale, errors, place))
         if design.logged[place] and panel.axes.covariates[column].is_price(price_col):
             own, whole = np.log(own_high / own_low), np.log(all_high / all_low)
@@ -105,8 +106,8 @@ def _row(
 def _responses(model: Ensemble, covariates: int, is_flag: BoolArray, pairs: PairStates) -> Iterator[Keyed]:
     """For each series and covariate, sums over the horizon.
 
-    They are: the covariate's change; the forecasts at its low and high value, if the product alone has them and if all
-    do; and its change in standard deviations.
+    They are the covariate's change, and the forecasts at its low and high value, if the product alone has them and if
+    all do.
     """
     if (state := pairs.state) is None:
         return
@@ -122,8 +123,7 @@ def _responses(model: Ensemble, covariates: int, is_flag: BoolArray, pairs: Pair
         alone = [_total(model, state, replace(cells, covariates=plan, on_shelf=nothing)) for plan in plans]
         has_shelf = f"shelf_{column}" in design.terms
         together = [_total(model, state, replace(cells, covariates=plan)) for plan in plans] if has_shelf else alone
-        change, cell_count = np.nansum(ends[1] - ends[0], axis=1), np.sum(~np.isnan(ends[0]), axis=1)
-        columns += [change, *alone, *together, cell_count / (spread if is_flag[place] else 1)]
+        columns += [np.nansum(ends[1] - ends[0], axis=1), *alone, *together]
     yield pairs.products, np.column_stack(columns).astype(np.float64)
 
 

@@ -35,6 +35,13 @@ def test_elasticities_are_recovered_with_honest_errors(market):
         assert found["standard_error"].max() < 0.15  # they also cover the shrinkage that the forecasts have
 
 
+def test_the_error_of_a_coefficient_is_in_the_sales_of_one_cell_as_the_coefficient_is(market):
+    by_kind = market[0].effects.dropna(subset="product").pivot(index="product", columns="effect_kind")
+    slope = 100 / 2  # sales over price, which turns an elasticity into a coefficient
+    for column in ("coefficient", "standard_error"):
+        np.testing.assert_allclose(by_kind[column, "coefficient"], slope * by_kind[column, "own_elasticity"], rtol=0.15)
+
+
 def test_parts_add_up_and_only_a_plan_has_a_price_part(market):
     model, ahead = market
     plan = ahead[["store", "product", "week"]].assign(price=1.6)[ahead["product"] == "p02"]
