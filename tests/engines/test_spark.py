@@ -4,6 +4,7 @@ import pytest
 
 from atlas_spark.atlas.factorization import sweep
 from atlas_spark.engines import payload
+from atlas_spark.engines.blocks import zipped
 from atlas_spark.engines.spark import SparkEngine
 from atlas_spark.ensemble import sums
 from tests.sales import fit, in_order, priced_sales, regions
@@ -22,6 +23,13 @@ def test_each_block_gets_a_partition_and_pieces_keep_their_order(spark):
     regrouped = blocks.regroup(lambda value: [(n, value + n) for n in range(5)], lambda _, pieces: pieces, 5)
     assert regrouped.collect() == [[10 + n, 20 + n, 30 + n] for n in range(5)]
     assert regrouped.frame.selectExpr("spark_partition_id()").distinct().count() == 5
+
+
+def test_values_are_joined_by_their_number_in_whatever_order_they_come(spark):
+    engine = SparkEngine(spark)
+    letters, words = engine.distribute([(2, "c"), (0, "a")]), engine.distribute([(0, "zero"), (2, "two")])
+    assert zipped([letters, None, words], 3).collect() == [("a", None, "zero"), ("c", None, "two")]
+    assert zipped([None, words], 3).collect() == [(None, "zero"), (None, "two")]
 
 
 def test_values_of_many_rows_come_back_whole_and_the_session_is_left_as_it_was(spark):

@@ -5,7 +5,7 @@ from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.ensemble import sums
 from atlas_spark.ensemble.combination import CrossProducts, fit_shares, fit_weights
 from atlas_spark.ensemble.network import fit_network
-from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients
+from atlas_spark.ensemble.shrinkage import NormalEquations, product_coefficients, series_coefficients
 
 PRIORS = {f"member {number}": float(number < 8) for number in range(16)}
 
@@ -26,6 +26,13 @@ def test_a_product_departs_from_the_chain_as_far_as_its_periods_allow():
     equations = NormalEquations(periods[:, None, None], (periods * truths)[:, None], np.sign(periods))
     found = product_coefficients(equations, {"chain": 1, "product": 20})[:, 0]
     np.testing.assert_allclose(found, [1.0, 2.96, 1.19, 1.02], atol=0.01)
+
+
+def test_a_series_departs_from_its_product_only_in_the_free_terms():
+    grams, truths = np.tile(1e4 * np.eye(2), (3, 1, 1)), np.array([[1.0, 5], [2, 6], [3, 7]])
+    equations, ridges = NormalEquations(grams, 1e4 * truths, np.ones(3)), {"store": 1, "series": 1}
+    found = series_coefficients(equations, np.full((3, 2), 0.5), np.array([0, 0, 1]), ridges, free=1)
+    np.testing.assert_allclose(found, [[1, 0.5], [2, 0.5], [3, 0.5]], atol=0.01)
 
 
 def test_the_blend_finds_the_best_member_of_each_horizon():

@@ -106,3 +106,10 @@ def test_forecasts_that_are_not_finite_always_fail():
     model._saved.fitted.splits[0].predictor.model.future_weeks[0] = np.nan
     with pytest.raises(ForecastError, match="30 forecasts are not finite"):
         model.predict()
+
+
+def test_intervals_that_are_not_finite_fail_too():
+    model = fit(steady_sales())
+    model._saved.fitted.splits[0].predictor.calibration.cells.hurdle.errors.values[:] = np.nan
+    with pytest.raises(ForecastError, match="forecasts are not finite"):
+        model.predict()
