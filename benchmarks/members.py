@@ -21,7 +21,7 @@ from atlas_spark.ensemble import stacking
 from atlas_spark.ensemble.combination import fit_weights
 from atlas_spark.ensemble.corrector import Corrector
 from atlas_spark.ensemble.cross_validation import Fold, Role
-from atlas_spark.ensemble.fit import validate
+from atlas_spark.ensemble.fit import DriverSample, validate
 from atlas_spark.ensemble.members import MEMBERS
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.packing.inputs import InputTables
@@ -48,8 +48,9 @@ class OutOfSample:
     def of(cls, dataset: Dataset) -> "OutOfSample":
         settings = make_settings({"covariates": dataset.covariates, "horizon": dataset.horizon, "engine": "local"})
         panel = pack(InputTables(dataset.sales), settings, Runtime(settings), ProgressLog()).panels[0]
-        found = validate(panel, TrainingContext(settings, ProgressLog()))
-        folds, config, grid, correctors = found.folds, found.config, found.config.grid(panel), {}
+        drawn = DriverSample.of(panel, settings)
+        folds = validate(drawn, TrainingContext(settings, ProgressLog())).folds
+        config, grid, correctors = drawn.config, drawn.config.grid(panel), {}
         for origin in (fold.origin for fold in folds if fold.role is Role.REFIT):
             weights = stacking.blend_weights(folds, origin, config, grid)
             correctors[origin] = stacking.trained_corrector(folds, origin, weights, config, grid)

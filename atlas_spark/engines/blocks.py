@@ -3,12 +3,14 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
 Part = TypeVar("Part")
+Split = Callable[[Any], Iterable[tuple[int, Part]]]
 
 
 class Blocks(ABC, Generic[T]):
@@ -31,17 +33,22 @@ class Blocks(ABC, Generic[T]):
 
     @abstractmethod
     def regroup(
-        self, split: Callable[[T], Iterable[tuple[int, Part]]], merge: Callable[[int, list[Part]], U], count: int
+        self,
+        split: Split[Part],
+        merge: Callable[[int, list[Part]], U],
+        count: int,
+        beside: Sequence["Blocks[Any]"] = (),
     ) -> "Blocks[U]":
         """Shuffle the data: `split` cuts each value into pieces, and `merge` joins those sent to one number.
 
         A piece is the part of a value that is addressed to one number below `count`. Pieces arrive in the order of
-        their senders. A number that gets none is left out.
+        their senders. A number that gets none is left out. The collections `beside` this one, which must be on the
+        same engine, are cut and shuffled with it.
         """
 
     @abstractmethod
     def union(self, other: "Blocks[Any]") -> "Blocks[Any]":
-        """Return the values of both collections, to be regrouped together. Both must be on one engine."""
+        """Return the values of both collections. Both must be on one engine."""
 
     @abstractmethod
     def only(self, numbers: Sequence[int]) -> "Blocks[T]":
@@ -54,6 +61,13 @@ class Blocks(ABC, Generic[T]):
     @abstractmethod
     def release(self) -> None:
         """Free what `cache` keeps. Blocks made from these must not be used afterwards."""
+
+    @abstractmethod
+    def meanwhile(self, work: Callable[[], U]) -> AbstractContextManager[Callable[[], U]]:
+        """Start work that needs only the driver, so that the executors need not wait for it.
+
+        The `with` block gets a function that waits for the result.
+        """
 
     def computed(self) -> "Blocks[T]":
         """Cache the values and compute them now, so that the caches that they are made from can be freed."""
@@ -68,11 +82,11 @@ class Blocks(ABC, Generic[T]):
 
 def zipped(collections: Sequence[Blocks[tuple[int, Any]] | None], count: int) -> Blocks[tuple[Any, ...]]:
     """Join the values that come with the same number, which is below `count`. A collection that is None gives None."""
-    placed = [each.map(partial(_placed, place)) for place, each in enumerate(collections) if each is not None]
+    first, *others = (each.map(partial(_placed, n)) for n, each in enumerate(collections) if each is not None)
     merge = partial(_in_order, len(collections))
-    if len(placed) == 1:
-        return placed[0].map(lambda piece: merge(piece[0], [piece[1]]))
-    return reduce(lambda some, more: some.union(more), placed).regroup(lambda piece: [piece], merge, count)
+    if not others:
+        return first.map(lambda piece: merge(piece[0], [piece[1]]))
+    return first.regroup(lambda piece: [piece], merge, count, others)
 
 
 def _placed(place: int, numbered: tuple[int, Any]) -> tuple[int, tuple[int, Any]]:

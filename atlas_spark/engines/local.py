@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
-from atlas_spark.engines.blocks import Blocks, Part, T, U
+from atlas_spark.engines.blocks import Blocks, Part, Split, T, U
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,10 @@ class LocalBlocks(Blocks[T]):
         return [value for _, value in self._evaluate()]
 
     def regroup(
-        self, split: Callable[[T], Iterable[tuple[int, Part]]], merge: Callable[[int, list[Part]], U], count: int
+        self, split: Split[Part], merge: Callable[[int, list[Part]], U], count: int, beside: Sequence[Blocks[Any]] = ()
     ) -> "LocalBlocks[U]":
         pieces = defaultdict(list)
-        for _, value in self._evaluate():
+        for value in chain((value for _, value in self._evaluate()), *(each.collect() for each in beside)):
             for number, piece in split(value):
                 pieces[number].append(piece)
         return LocalBlocks(tuple((number, merge(number, pieces.pop(number))) for number in sorted(pieces)))
@@ -45,6 +47,12 @@ class LocalBlocks(Blocks[T]):
 
     def release(self) -> None:
         """Do nothing, since the garbage collector frees local values."""
+
+    @contextmanager
+    def meanwhile(self, work: Callable[[], U]) -> Iterator[Callable[[], U]]:
+        """Do the work at once, since the passes run in this process too."""
+        result = work()
+        yield lambda: result
 
     def _evaluate(self) -> Iterator[tuple[int, T]]:
         for number, value in self.numbered:

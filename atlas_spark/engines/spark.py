@@ -5,11 +5,12 @@ Only DataFrame calls are needed, so the same code runs on classic Spark, on Spar
 
 import logging
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Protocol
+from functools import partial, reduce
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +22,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.storagelevel import StorageLevel
 
 from atlas_spark.engines import payload, tasks
-from atlas_spark.engines.blocks import Blocks, Part, T, U
+from atlas_spark.engines.blocks import Blocks, Part, Split, T, U
 from atlas_spark.engines.tasks import BLOCKS, PIECES, Batches, Steps
 from atlas_spark.errors import SetupError
 
@@ -188,11 +189,12 @@ class SparkBlocks(Blocks[T]):
         return [payload.load(cell) for _, _, cell in sorted(rows, key=lambda row: row[0])]
 
     def regroup(
-        self, split: Callable[[T], Iterable[tuple[int, Part]]], merge: Callable[[int, list[Part]], U], count: int
+        self, split: Split[Part], merge: Callable[[int, list[Part]], U], count: int, beside: Sequence[Blocks[Any]] = ()
     ) -> "SparkBlocks[U]":
-        pieces = self.frame.mapInArrow(partial(tasks.split, (*self.steps, split)), PIECES)
-        task = partial(tasks.merge, merge, self.engine.row_bytes)
-        return SparkBlocks(self.engine, self.engine.spread(pieces, count).mapInArrow(task, BLOCKS))
+        senders = cast(list[SparkBlocks[Any]], [self, *beside])
+        pieces = (each.frame.mapInArrow(partial(tasks.split, (*each.steps, split)), PIECES) for each in senders)
+        shuffled = self.engine.spread(reduce(lambda some, more: some.union(more), pieces), count)
+        return SparkBlocks(self.engine, shuffled, (tasks.Merge(merge),))
 
     def union(self, other: Blocks[Any]) -> "SparkBlocks[Any]":
         assert isinstance(other, SparkBlocks)
@@ -207,6 +209,11 @@ class SparkBlocks(Blocks[T]):
 
     def release(self) -> None:
         self.engine.release(self.kept_as)
+
+    @contextmanager
+    def meanwhile(self, work: Callable[[], U]) -> Iterator[Callable[[], U]]:
+        with ThreadPoolExecutor(1) as pool:
+            yield pool.submit(work).result
 
     def _evaluated(self) -> DataFrame:
         steps, row_bytes = self.steps, self.engine.row_bytes

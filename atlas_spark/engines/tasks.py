@@ -9,6 +9,7 @@ import sys
 import zipimport
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -20,12 +21,22 @@ from threadpoolctl import threadpool_limits
 from atlas_spark.engines import payload
 
 Batches = Iterator[pa.RecordBatch]
-Steps = tuple[Callable[[Any], Any], ...]
+Steps = tuple[Callable[[Any], Any], ...]  # the first may be a `Merge`
 
 BLOCKS = "number long, size long, payload binary"
 PIECES = "number long, sender long, payload binary"
 ROW_BYTES = 1 << 20
 _NUMBERS_A_PARTITION = 1 << 20
+
+
+@dataclass(frozen=True)
+class Merge:
+    """The step that makes a value of its shuffled `PIECES`. The next steps follow without a trip through Java."""
+
+    function: Callable[[int, list[Any]], Any]
+
+    def __call__(self, received: tuple[int, list[Any]]) -> Any:
+        return self.function(*received)
 
 
 def as_rows(number: int, value: object, row_bytes: int | None = None) -> Batches:
@@ -54,17 +65,6 @@ def split(steps: Steps, batches: Batches) -> Batches:
     for sender, pieces in _values(steps, batches):
         for number, piece in pieces:
             yield _row(payload.dump(piece), number=int(number), sender=sender)
-
-
-def merge(function: Callable[[int, list[Any]], Any], row_bytes: int | None, batches: Batches) -> Batches:
-    """Merge the shuffled pieces of each number into one value, taking them in the order of their senders."""
-    _prepare_worker()
-    received = defaultdict(list)
-    for number, sender, cell in cells_of(batches):
-        received[number].append((sender, payload.load(cell)))
-    for number in sorted(received):
-        pieces = [piece for _, piece in sorted(received.pop(number), key=lambda sent: sent[0])]
-        yield from as_rows(number, function(number, pieces), row_bytes)
 
 
 def tabulate(steps: Steps, batches: Batches) -> Batches:
@@ -98,12 +98,25 @@ def _settle(modules: int) -> None:
 
 def _values(steps: Steps, batches: Batches) -> Iterator[tuple[int, Any]]:
     _prepare_worker()
-    cells = cells_of(batches)
-    for number, size, cell in cells:
-        value = payload.load(cell if cell.size == size else _joined(cell, size, cells))
+    for number, value in (_received if steps and isinstance(steps[0], Merge) else _loaded)(batches):
         for step in steps:
             value = step(value)
         yield number, value
+
+
+def _loaded(batches: Batches) -> Iterator[tuple[int, Any]]:
+    cells = cells_of(batches)
+    for number, size, cell in cells:
+        yield number, payload.load(cell if cell.size == size else _joined(cell, size, cells))
+
+
+def _received(batches: Batches) -> Iterator[tuple[int, Any]]:
+    """Each number's argument of `Merge`, with its pieces in the order of their senders."""
+    received = defaultdict(list)
+    for number, sender, cell in cells_of(batches):
+        received[number].append((sender, payload.load(cell)))
+    for number in sorted(received):
+        yield number, (number, [piece for _, piece in sorted(received.pop(number), key=lambda sent: sent[0])])
 
 
 def _joined(first: pa.Buffer, size: int, later: Iterator[tuple[int, int, pa.Buffer]]) -> Any:

@@ -21,7 +21,6 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import Components, EnsembleConfig, LiftedPanel
 from atlas_spark.ensemble.components.lifts import LiftParameters, lift_exposure
 from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization
-from atlas_spark.ensemble.components.sizes import Sizes
 from atlas_spark.ensemble.series_state import CovariateOutlook, PairProfile
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
@@ -53,6 +52,8 @@ class _Pairs:
     products: IntArray
     logs: FloatArray
     weights: FloatArray
+    recent_sales: FloatArray
+    recent_by_size: FloatArray  # the recent sales that its size alone would give
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,9 @@ class _Posterior:
         return cls(means, covariances + means[:, :, None] * means[:, None, :])
 
 
-def fit_affinities(lifted: LiftedPanel, config: EnsembleConfig) -> Affinities:
+def _affinities(panel: Panel, pairs: Blocks[list[_Pairs]], config: EnsembleConfig) -> Affinities:
     """Factorize the pairs' levels. Stores and products without sales get factors from their attributes."""
-    recency, stats = lifted.lifts.grid.recency["long_run"], lifted.panel.stats
-    pairs = lifted.blocks.map(partial(_pairs, lifted.factorization.sizes, recency)).cache()
-    try:
-        found = _factorize(lifted.panel, pairs, config.settings.seed)
-    finally:
-        pairs.release()
+    found, stats = _factorize(panel, pairs, config.settings.seed), panel.stats
     stores = config.attributes["stores"].impute(found.stores, stats.store_rows > 0)
     products = config.attributes["products"].impute(found.products, stats.product_rows > 0)
     return replace(found, stores=stores, products=products)
@@ -102,13 +98,17 @@ def _factorize(panel: Panel, pairs: Blocks[list[_Pairs]], seed: int) -> Affiniti
     return Affinities(stores.means, products.means, means)
 
 
-def _pairs(sizes: Sizes, recency: FloatArray, block: Block) -> list[_Pairs]:
-    found = []
+def _pairs(components: Components, block: Block) -> list[_Pairs]:
+    found, long_run = [], components.grid.recency["long_run"]
+    decays = (components.grid.recency[name] for name in ("quick", "medium", "slow"))
+    recent = np.sum([decay / decay.sum() for decay in decays], axis=0)
     for series in block:
-        size, rows = sizes.of(series.stores, series.products), series.seen.sum(axis=1)
-        relative = ratio(series.sales @ recency, lift_exposure(series) @ recency * size, 1).astype(np.float64)
+        pairs, exposure, rows = (series.stores, series.products), lift_exposure(series), series.seen.sum(axis=1)
+        size, season = components.factorization.sizes.of(*pairs), components.product_seasons(series.products)
+        relative = ratio(series.sales @ long_run, exposure @ long_run * size, 1).astype(np.float64)
         weights = size**tuning.AFFINITY_SIZE_POWER * rows / (rows + tuning.AFFINITY_HALF_ROWS)
-        found.append(_Pairs(series.stores, series.products, np.log(relative + tuning.AFFINITY_OFFSET), weights))
+        of_late = series.sales @ recent, (exposure * season[:, : series.periods]) @ recent * size
+        found.append(_Pairs(*pairs, np.log(relative + tuning.AFFINITY_OFFSET), weights, *of_late))
     return found
 
 
@@ -155,8 +155,12 @@ class ColdStart:
 
 
 def fit_cold_start(lifted: LiftedPanel, components: Components, config: EnsembleConfig) -> ColdStart:
-    affinities, count = fit_affinities(lifted, config), len(lifted.panel.axes.products)
-    sales, expected = sum_by_product(lifted.panel, lifted.blocks, partial(_recent_sums, components, affinities), 2).T
+    pairs, count = lifted.blocks.map(partial(_pairs, components)).cache(), len(lifted.panel.axes.products)
+    try:
+        affinities = _affinities(lifted.panel, pairs, config)
+        sales, expected = sum_by_product(lifted.panel, pairs, partial(_recent_sums, affinities), 2).T
+    finally:
+        pairs.release()
     recent_index = ratio(sales + tuning.RECENT_PRIOR_SALES, expected + tuning.RECENT_PRIOR_SALES)
     chunks = np.array_split(np.arange(count), count // TILE_SERIES + 1)
     season, smoother = map(np.concatenate, zip(*(_season_and_smoother(components, c) for c in chunks), strict=True))
@@ -172,12 +176,8 @@ def _season_and_smoother(components: Components, products: IntArray) -> tuple[Fl
     return ahead.copy(), np.mean([each / np.sum(each * past, axis=1, keepdims=True) for each in weights], axis=0)
 
 
-def _recent_sums(components: Components, affinities: Affinities, block: Block) -> Iterator[Keyed]:
+def _recent_sums(affinities: Affinities, tiles: list[_Pairs]) -> Iterator[Keyed]:
     """For each series, its recent sales, and those that its size and its affinity would give."""
-    decays = (components.grid.recency[name] for name in ("quick", "medium", "slow"))
-    recency = np.sum([decay / decay.sum() for decay in decays], axis=0)
-    for series in block:
-        pairs = series.stores, series.products
-        exposures = lift_exposure(series) * components.product_seasons(series.products)[:, : series.periods]
-        expected = exposures @ recency * components.factorization.sizes.of(*pairs) * affinities.of(*pairs)
-        yield series.products, np.column_stack([series.sales @ recency, expected])
+    for pairs in tiles:
+        expected = pairs.recent_by_size * affinities.of(pairs.stores, pairs.products)
+        yield pairs.products, np.column_stack([pairs.recent_sales, expected])

@@ -18,53 +18,69 @@ from atlas_spark.ensemble.members.trees import BoostedTrees
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.plan_effects import effect_measurer
 from atlas_spark.ensemble.series_state import series_state
-from atlas_spark.ensemble.stacking import stack
+from atlas_spark.ensemble.stacking import Stacking, stack
 from atlas_spark.panel import Panel, Series, as_series, sample
 from atlas_spark.reading.columns import listed
+from atlas_spark.settings.declaration import ModelSettings
+
+
+@dataclass(frozen=True)
+class DriverSample:
+    panel: Panel
+    series: Series  # all of the sample, as plain arrays
+    config: EnsembleConfig
+
+    @classmethod
+    def of(cls, panel: Panel, settings: ModelSettings) -> "DriverSample":
+        local = sample(panel, settings.seed, tuning.SAMPLE_CELLS)
+        series = as_series(local)
+        # One mistyped quantity among the validation's targets must not decide the weights or the distributions.
+        series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
+        return cls(local, series, EnsembleConfig.of(settings, panel, series))
 
 
 @dataclass(frozen=True)
 class Validation:
-    """The driver's sample, and what the search and the cross-validation found on it."""
+    """What the search and the cross-validation found on the driver's sample."""
 
-    sample: Panel
-    series: Series  # all of the sample, as plain arrays
-    config: EnsembleConfig
     candidates: tuple[Candidate, ...]
     factorizer: "Factorizer"
     folds: list[Fold]
+    stacked: Stacking
 
 
-def validate(panel: Panel, training: TrainingContext) -> Validation:
-    settings, progress, earlier = training.settings, training.progress, training.earlier_hyperparameters
-    local = sample(panel, settings.seed, tuning.SAMPLE_CELLS)
-    series = as_series(local)
-    # One mistyped quantity among the validation's targets must not decide the weights or the distributions.
-    series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
-    config = EnsembleConfig.of(settings, panel, series)
-    origins, folds = fold_origins(config.grid(panel), series), []
+def validate(drawn: DriverSample, training: TrainingContext) -> Validation:
+    """Search, cross-validate and learn the weights. None of it needs the executors."""
+    local, series, config, earlier = drawn.panel, drawn.series, drawn.config, training.earlier_hyperparameters
+    grid, progress = config.grid(local), training.progress.of(None)  # its stage runs beside another
+    origins, folds = fold_origins(grid, series), []
     untested = min((origin for origin, role in origins.items() if role is not Role.PLAIN), default=series.periods)
-    objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, untested, config, progress)
-    factorizer = Factorizer(objective, training, config.extends_factors)
-    for fold in cross_validate(local, series, config, origins, factorizer.of_fold):
-        folds.append(fold)
-        progress.detail(f"origin {len(folds)} of {len(origins)}")
-    return Validation(local, series, config, candidates, factorizer, folds)
+    with progress.stage("Validate"):
+        objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, untested, config, progress)
+        factorizer = Factorizer(objective, training, config.extends_factors)
+        for fold in cross_validate(local, series, config, origins, factorizer.of_fold):
+            folds.append(fold)
+            progress.detail(f"origin {len(folds)} of {len(origins)}")
+    with progress.stage("Combine the members"):
+        return Validation(candidates, factorizer, folds, stack(folds, config, grid))
 
 
 def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
     settings, progress = training.settings, training.progress
-    with progress.stage("Validate"):
-        found = validate(panel, training)
-    config, factorizer, folds, grid = found.config, found.factorizer, found.folds, found.config.grid(panel)
-    with progress.stage("Fit the layers"), lifted_panel(panel, config) as lifted:
-        components = fit_components(lifted, config, factorizer.final)
+    with progress.stage("Sample"):
+        drawn = DriverSample.of(panel, settings)
+    config, grid = drawn.config, drawn.config.grid(panel)
+    with (
+        panel.blocks.meanwhile(partial(validate, drawn, training)) as validation,
+        progress.stage("Fit the layers"),
+        lifted_panel(panel, config) as lifted,
+    ):
+        found = validation()
+        components = fit_components(lifted, config, found.factorizer.final)
         cold_start = fit_cold_start(lifted, components, config)
-    with progress.stage("Combine the members"):
-        stacked = stack(folds, config, grid)
-        wants_trees = config.uses("trees") and stacked.trees_weight > 0
-        trees = BoostedTrees("trees", settings.seed).fit(components, found.sample) if wants_trees else None
-        model = stacked.applied_to(Ensemble.unweighted(components, found.sample, trees))
+        wants_trees = config.uses("trees") and found.stacked.trees_weight > 0
+        trees = BoostedTrees("trees", settings.seed).fit(components, drawn.panel) if wants_trees else None
+        model = found.stacked.applied_to(Ensemble.unweighted(components, drawn.panel, trees))
     used = {*config.promotions.columns, *training.open_flags}
     unused = [each.name for column, each in enumerate(panel.axes.covariates) if column not in used]
     if unused and config.uses("promotions"):
@@ -72,7 +88,7 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
             f"No series has had two values of {listed(unused)}, so no effect can be learnt, and a plan for it changes "
             "nothing. Add history in which it varies, or leave it out."
         )
-    if not folds:
+    if not found.folds:
         progress.warn("The history is too short to validate on, so plain settings were used.")
     elif not grid.reaches_a_year and grid.calendar.freq != "D":
         progress.warn("The history is shorter than a year, so the forecast has no yearly season.")
@@ -83,9 +99,9 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
     return TrainedModel(
         model,
         state_of,
-        found.series,
-        stacked.holdouts,
-        factorizer.objective,
+        drawn.series,
+        found.stacked.holdouts,
+        found.factorizer.objective,
         found.candidates,
         measure_effects=measure,
         findings=lifted.findings,

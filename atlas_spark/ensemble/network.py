@@ -1,7 +1,6 @@
 """A small neural network for weighted regression.
 
-It is a smooth function that is trained on a fixed schedule, so sales in cents and in dollars give the same forecast.
-Boosted trees in its place would jump when rounding changes a split.
+It is a smooth function that is trained on a fixed schedule, so sales in cents and in dollars give the same correction.
 """
 
 from itertools import pairwise
@@ -11,6 +10,8 @@ import numpy as np
 from atlas_spark.arrays import FloatArray
 from atlas_spark.ensemble import tuning
 from atlas_spark.tags import stored
+
+_CACHED_ROWS = 2048  # whose activations fit the processor's cache
 
 
 @stored("network")
@@ -25,7 +26,9 @@ class Network:
 
     def predict(self, inputs: FloatArray) -> FloatArray:
         """Return one value for each row of (rows, inputs)."""
-        return self.activations(self.standardised(inputs))[-1][:, 0] * np.float32(self.output_scale)
+        chunks = np.array_split(inputs, len(inputs) // _CACHED_ROWS + 1)
+        outputs: FloatArray = np.concatenate([self.activations(self.standardised(each))[-1][:, 0] for each in chunks])
+        return outputs * np.float32(self.output_scale)
 
     def standardised(self, inputs: FloatArray) -> FloatArray:
         return np.clip((inputs - self.centres) / self.spreads, -self.largest_input, self.largest_input)

@@ -160,10 +160,9 @@ def with_plans(
         rows = PlannedRows.join([rows, unlisted.take(~is_listed)])
         return next(part[1] for part in parts if isinstance(part, tuple)), rows
 
-    both: Blocks[Any] = values
-    for plan in plans:
-        both = both.union(runtime.place(plan.located(axes, periods), on_spark=not isinstance(values, LocalBlocks)))
-    return both.regroup(route, merge, layout.count)
+    on_spark = not isinstance(values, LocalBlocks)
+    planned = [runtime.place(plan.located(axes, periods), on_spark) for plan in plans]
+    return values.regroup(route, merge, layout.count, planned)
 
 
 def is_wide(axes: Axes, rows: PlannedRows) -> BoolArray:

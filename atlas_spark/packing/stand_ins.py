@@ -55,7 +55,7 @@ class StandIns:
         of_products = shared.total(lambda found: found[0].agreement())
         of_stores = blocks.total(lambda block: self._sums("stores", block).agreement())
         agreements = np.stack([_correlation(of_products), _correlation(of_stores)])
-        return blocks.union(shared).regroup(_route, partial(self._merge, agreements), count), shared
+        return blocks.regroup(_route, partial(self._merge, agreements), count, [shared]), shared
 
     def _departures(self, series: Series) -> tuple[FloatArray, FloatArray]:
         """The usual values before each period, and what each series adds to `_Departures.sums`."""
