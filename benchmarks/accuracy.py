@@ -83,7 +83,11 @@ def calibration(dataset: Dataset) -> Row:
 
 def sums(dataset: Dataset) -> Row:
     rows = sums_over_the_horizon(dataset.without_tables())
-    return {f"sums in {level}%": quantile_scores.coverage(rows, level, "cumulative_") for level in (80, 95)}
+    # Where an absent row is unknown, so is a sum that lacks one.
+    known = rows if dataset.absent == "zero" else rows[rows["is_complete"]]
+    inside = partial(quantile_scores.coverage, prefix="cumulative_")
+    found = {"sums": len(known), **{f"in {level}%": inside(known, level) for level in (80, 95)}}
+    return {**found, "in 80%, absent rows as zeros": inside(rows, 80)}
 
 
 def cold_start(dataset: Dataset) -> Row:

@@ -67,8 +67,12 @@ def _windows(dataset: Dataset) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
 
 
 def sums_over_the_horizon(dataset: Dataset) -> pd.DataFrame:
-    """The last window's `cumulative` columns at the full horizon, beside each pair's `sales` over it."""
+    """The last window's `cumulative` columns at the full horizon, beside each pair's `sales` over it.
+
+    `is_complete` says whether the pair has a row in every period.
+    """
     *_, window = split(dataset.sales, dataset.windows, dataset.horizon)
     plan = window.future if dataset.covariates else None
     rows = fitted(dataset, window.history).predict(plan, cumulative=True).query(f"horizon == {dataset.horizon}")
-    return rows.merge(window.held_out.groupby(PAIR, as_index=False)["sales"].sum(), how="left").fillna({"sales": 0})
+    rows = rows.merge(window.held_out.groupby(PAIR, as_index=False)["sales"].agg(sales="sum", rows="size"), how="left")
+    return rows.fillna({"sales": 0}).assign(is_complete=rows["rows"] == dataset.horizon)
