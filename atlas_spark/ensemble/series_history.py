@@ -9,7 +9,7 @@ import numpy as np
 from atlas_spark.arrays import FloatArray, ratio
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaned import Cleaned
-from atlas_spark.ensemble.cleaning.findings import Findings
+from atlas_spark.ensemble.cleaning.corrections import Corrections
 from atlas_spark.ensemble.components.decomposition import Components
 from atlas_spark.ensemble.components.lifts import LiftedSeries, lift_exposure
 from atlas_spark.panel import Block, Series
@@ -33,7 +33,7 @@ class SeriesHistory:
 
     @classmethod
     def of_block(
-        cls, components: Components, block: Block, findings: Findings | None = None
+        cls, components: Components, block: Block, findings: Corrections | None = None
     ) -> Iterator["SeriesHistory"]:
         """Yield the history of each of a block's tiles. Without the cleaning's findings for it, it is cleaned now."""
         grid, factorization, tiles = components.grid, components.factorization, list(components.lifts.of(block))

@@ -6,7 +6,7 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, join_rows, ratio
 from atlas_spark.atlas.covariates.outlook import forecast_covariate
-from atlas_spark.ensemble.cleaning.findings import Findings
+from atlas_spark.ensemble.cleaning.corrections import Corrections
 from atlas_spark.ensemble.components.decomposition import Components, LiftedPanel
 from atlas_spark.ensemble.components.lifts import LiftedSeries, LiftParameters, shelf_weights
 from atlas_spark.ensemble.members.member import Member, MemberState
@@ -53,7 +53,7 @@ class SeriesState:
 
 
 def series_state(
-    components: Components, members: Sequence[Member], block: Block, findings: Findings, with_anomalies: bool = True
+    components: Components, members: Sequence[Member], block: Block, findings: Corrections, with_anomalies: bool = True
 ) -> tuple[SeriesState | None, Anomalies]:
     """The state of all the block's series, or None if it has none, and what the cleaning set aside."""
     grid, unit, recency = components.grid, components.lifts.unit, components.grid.recency["long_run"]

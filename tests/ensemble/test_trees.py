@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 
 from atlas_spark import Atlas
-from atlas_spark.atlas.interface import TrainingContext
 from atlas_spark.ensemble.components.decomposition import fit_components, lifted_panel
-from atlas_spark.ensemble.fit import validate
+from atlas_spark.ensemble.fit import DriverSample
 from atlas_spark.ensemble.lag_features import lag_transforms, seasonal_lags
 from atlas_spark.ensemble.series_history import SeriesHistory
-from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.loading import make_settings
 from atlas_spark.storage import codec
 from tests.sales import PINNED, in_order, long_frame, panel_of, steady_sales
@@ -44,12 +42,9 @@ def test_trees_learn_what_the_lifts_cannot_and_earn_their_weight(tent):
 
 
 def test_no_feature_of_an_origin_knows_the_series_later_sales():
-    settings = make_settings({**PINNED, "skip_layers": "trees"})
-    found = validate(panel_of(steady_sales(weeks=70)), TrainingContext(settings, ProgressLog()))
-    with lifted_panel(found.sample, found.config) as lifted:
-        (history,) = SeriesHistory.of_block(
-            fit_components(lifted, found.config, None), found.sample.blocks.collect()[0]
-        )
+    drawn = DriverSample.of(panel_of(steady_sales(weeks=70)), make_settings(PINNED))
+    with lifted_panel(drawn.panel, drawn.config) as lifted:
+        (history,) = SeriesHistory.of_block(fit_components(lifted, drawn.config, None), drawn.panel.blocks.collect()[0])
     later = replace(
         history, recorded=replace(history.recorded, sales=history.recorded.sales * (1 + (np.arange(70) > 60)))
     )

@@ -7,7 +7,7 @@
     launches.py       the first weeks of a new series that has ramped up since
     pools.py          the sums over a store, a product or the chain
     cleaned.py        a tile with what was found in it, and its rows of the `anomalies` table
-    findings.py       the same for a whole block, in a compact form
+    corrections.py    the same for a whole block, in a compact form
     cleaner.py        the order in which these are applied to series, stores, products and the chain
 
 Each detector takes (rows, periods) arrays, and a row may be one series or the pooled series of a store, a product or

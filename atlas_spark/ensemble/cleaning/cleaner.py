@@ -17,7 +17,7 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaned import Cleaned
-from atlas_spark.ensemble.cleaning.findings import Findings
+from atlas_spark.ensemble.cleaning.corrections import Corrections
 from atlas_spark.ensemble.cleaning.launches import ramp_ups
 from atlas_spark.ensemble.cleaning.level_shifts import shift_factors
 from atlas_spark.ensemble.cleaning.outages import Activity, OutageFinder
@@ -39,9 +39,9 @@ class _Screen:
     products: Pool
     sizes: SaleSizes
 
-    def __call__(self, tiles: Sequence[Series]) -> Findings:
+    def __call__(self, tiles: Sequence[Series]) -> Corrections:
         if not tiles:
-            return Findings.of((), (), self.outages.grid)
+            return Corrections.of((), (), self.outages.grid)
         grid, (places, stores) = self.outages.grid, _store_places(tiles)
         outages = list(self.outages.of_block([_activity(tile, grid) for tile in tiles]))
         series = [Cleaned.of(tile, found.kinds).series for tile, found in zip(tiles, outages, strict=True)]
@@ -59,7 +59,7 @@ class _Screen:
             marked = Cleaned.of(tile, found.kinds).setting_aside(cells, CellKind.OUTLIER)
             ramping = ramp_ups(each.sales * ~cells, exposure * ~cells, grid)
             cleaned.append(marked.setting_aside(ramping, CellKind.RAMP_UP))
-        return Findings.of(cleaned, outages, grid)
+        return Corrections.of(cleaned, outages, grid)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class _Adjustment:
         rare, factors = rare | own_rare, factors * own_factors
         return cls(rare, factors, products.without(rare, factors))
 
-    def __call__(self, lifted: Sequence[Series], screened: Findings) -> Findings:
+    def __call__(self, lifted: Sequence[Series], screened: Corrections) -> Corrections:
         if not lifted:
             return screened
         grid, (places, stores), adjusted = self.products.grid, _store_places(lifted), []
@@ -95,7 +95,7 @@ class _Adjustment:
             series = (tile := tile.setting_aside(rare[place], CellKind.ONE_OFF, factors[place])).series
             own = shift_factors(series.sales, exposure * series.seen, grid, "series")
             adjusted.append(replace(tile, factors=tile.factors * own))
-        return Findings.of(adjusted, screened.outages, grid)
+        return Corrections.of(adjusted, screened.outages, grid)
 
     def _exposure(self, series: Series) -> FloatArray:
         """The lifts, times how the product sold in the other stores if there are enough of those."""
@@ -112,7 +112,7 @@ class Cleaner:
     adjustment: _Adjustment
     hazards: FloatArray  # see `fit_hazards`
 
-    def __call__(self, tiles: Sequence[Series]) -> Findings:
+    def __call__(self, tiles: Sequence[Series]) -> Corrections:
         """Clean the lifted tiles of a block that it was not fitted to, such as the driver's sample."""
         return self.adjustment(tiles, self.screen(tiles))
 
@@ -125,8 +125,8 @@ class CleanPanel:
     """The cleaning, and what it made of each block."""
 
     cleaner: Cleaner
-    both: Blocks[tuple[Block, Findings]]  # cached
-    findings: Blocks[tuple[int, Findings]]  # by the block's number; cached apart, since they are needed for longer
+    both: Blocks[tuple[Block, Corrections]]  # cached
+    findings: Blocks[tuple[int, Corrections]]  # by the block's number; cached apart, since they are needed for longer
 
     @property
     def blocks(self) -> Blocks[Block]:
@@ -189,12 +189,12 @@ def _sums(grid: TimeGrid, block: Block) -> Iterator[Keyed]:
         yield series.products, np.hstack([activity.evidence(), pool_rows(selling), SaleSizes.moments(series)])
 
 
-def _pool_sums(screened: tuple[Block, Findings]) -> Iterator[Keyed]:
+def _pool_sums(screened: tuple[Block, Corrections]) -> Iterator[Keyed]:
     block, findings = screened
     return ((series.products, pool_rows(findings.applied(series).series)) for series in block)
 
 
-def _adjusted(adjustment: _Adjustment, screened: tuple[Block, Findings]) -> tuple[Block, Findings]:
+def _adjusted(adjustment: _Adjustment, screened: tuple[Block, Corrections]) -> tuple[Block, Corrections]:
     block, earlier = screened
     findings = adjustment(tiles := list(block), earlier)
     return Block.pack(block.number, (findings.applied(tile).series for tile in tiles)), findings

@@ -12,7 +12,7 @@ from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaner import Cleaner, clean
-from atlas_spark.ensemble.cleaning.findings import Findings
+from atlas_spark.ensemble.cleaning.corrections import Corrections
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
 from atlas_spark.ensemble.components.calendar_effects import calendar_design
 from atlas_spark.ensemble.components.lifts import Lifts, fit_lifts, lift_exposure
@@ -99,7 +99,7 @@ class LiftedPanel:
     lifts: Lifts
     cleaner: Cleaner
     blocks: Blocks[Block]
-    findings: Blocks[tuple[int, Findings]]  # as in `CleanPanel`
+    findings: Blocks[tuple[int, Corrections]]  # as in `CleanPanel`
     factorization: ResidualFactorization  # without factors as yet
     seasons: SeasonalIndices  # with their prior weights
 

@@ -15,7 +15,7 @@ from atlas_spark.panel import Series, find, pair_keys
 
 
 @dataclass(frozen=True)
-class Findings:
+class Corrections:
     """The matrices have one more row than there are keys. It is empty, and stands for any other series."""
 
     keys: IntArray  # (series,) sorted
@@ -24,7 +24,7 @@ class Findings:
     outages: tuple[Outages, ...]  # of each tile, without their kinds
 
     @classmethod
-    def of(cls, tiles: Sequence[Cleaned], outages: Sequence[Outages], grid: TimeGrid) -> "Findings":
+    def of(cls, tiles: Sequence[Cleaned], outages: Sequence[Outages], grid: TimeGrid) -> "Corrections":
         keys = [np.zeros(0, np.int64), *(pair_keys(tile.raw.stores, tile.raw.products) for tile in tiles)]
         kinds = _stacked([_sparse(tile.kinds, tile.kinds != 0) for tile in tiles], grid.periods, np.int8)
         factors = _stacked([_sparse(tile.factors, tile.factors != 1) for tile in tiles], grid.periods, np.float32)
