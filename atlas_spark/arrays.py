@@ -60,6 +60,11 @@ def join_rows(parts: Sequence[Arrays]) -> Arrays:
     return cast(Arrays, _each_array(lambda arrays: np.concatenate(arrays, dtype=np.float32), parts))
 
 
+def concatenate_rows(parts: Sequence[Arrays]) -> Arrays:
+    """Concatenate the parts' arrays, however deeply they are nested, in their own types."""
+    return cast(Arrays, _each_array(np.concatenate, parts))
+
+
 def take_rows(table: Arrays, rows: IntArray | slice) -> Arrays:
     """Select the same rows of every array, however deeply they are nested."""
     return cast(Arrays, _each_array(lambda arrays: arrays[0][rows], [table]))

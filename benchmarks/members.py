@@ -19,6 +19,7 @@ from atlas_spark.atlas.interface import TrainingContext
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.ensemble import stacking
 from atlas_spark.ensemble.combination import fit_weights
+from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.corrector import Corrector
 from atlas_spark.ensemble.cross_validation import Fold, Role
 from atlas_spark.ensemble.fit import DriverSample, validate
@@ -48,7 +49,7 @@ class OutOfSample:
     def of(cls, dataset: Dataset) -> "OutOfSample":
         settings = make_settings({"covariates": dataset.covariates, "horizon": dataset.horizon, "engine": "local"})
         panel = pack(InputTables(dataset.sales), settings, Runtime(settings), ProgressLog()).panels[0]
-        drawn = DriverSample.of(panel, settings)
+        drawn = DriverSample.of(panel, settings, StoreSteps.none())
         folds = validate(drawn, TrainingContext(settings, ProgressLog())).folds
         config, grid, correctors = drawn.config, drawn.config.grid(panel), {}
         for origin in (fold.origin for fold in folds if fold.role is Role.REFIT):

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.covariates.ranges import CovariateRanges
 from atlas_spark.atlas.factorization.descent import Coupling, Factorization, Objective, SweepSchedule, descend
@@ -14,7 +14,7 @@ from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.rivals import Rivals, find_rivals
 from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.engines.blocks import Blocks
-from atlas_spark.panel import Anomalies, Block, Panel, Series
+from atlas_spark.panel import Anomalies, Block, Panel, Series, find
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import ModelSettings
 from atlas_spark.tags import stored
@@ -24,7 +24,7 @@ PARTS = ("level", "season_and_trend", "price_and_promotion", "recent_correction"
 
 @dataclass(frozen=True)
 class ForecastCells:
-    """The pairs of one block to forecast, in the order of series. Every series with a state is among them."""
+    """The pairs of one block to forecast, in the order of series. A store's series come together."""
 
     stores: IntArray  # (pairs,)
     products: IntArray  # (pairs,)
@@ -46,6 +46,39 @@ class Estimate:
     parts: FloatArray | None = None  # (PARTS, pairs, horizon), which add up to the mean
     # Whatever else the model knows of a cell's uncertainty, as (pairs, horizon) or (pairs, 1). NaN is unknown.
     risks: dict[str, FloatArray] = field(default_factory=dict)
+    per_level: FloatArray | None = None  # (pairs, horizon) the mean of a pair whose usual level over the horizon is one
+
+    def pooled(self, levels: FloatArray, weights: FloatArray) -> "Estimate":
+        """Move the (pairs,) levels towards others, as far as the weights say. The levels may be (pairs, horizon)."""
+        if self.per_level is None or not weights.any():
+            return self
+        levels = levels.reshape(len(weights), -1)
+        return self.with_mean(self.mean + weights[:, None] * (levels * self.per_level - self.mean))
+
+    def with_mean(self, mean: FloatArray) -> "Estimate":
+        """The same with another mean. The parts keep their proportions, and the level takes up what is left."""
+        parts = self.parts
+        if parts is not None:
+            parts = parts * ratio(np.maximum(mean, 0), np.abs(parts).sum(axis=0) * 1e-3 + np.maximum(self.mean, 0))
+            parts = np.where(mean == self.mean, self.parts, parts)
+            parts[PARTS.index("level")] += mean - parts.sum(axis=0)
+        return replace(self, mean=mean.astype(np.float32), parts=parts)
+
+
+@stored("pooled_levels")
+class PooledLevels:
+    """Levels from all of the panel, which are weighed against a model's own. Every array is (series,)."""
+
+    keys: IntArray  # sorted
+    levels: FloatArray
+    weights: FloatArray
+    has_state: BoolArray  # whether the model keeps a state of the series; if not, its level has all the weight
+
+    def of(self, keys: IntArray) -> "PooledLevels":
+        """Those of some series. Any other has a state, and no pooled level."""
+        rows = find(keys, self.keys)
+        levels, weights = (np.append(each, np.float32(0))[rows] for each in (self.levels, self.weights))
+        return PooledLevels(keys, levels, weights, np.append(self.has_state, True)[rows])
 
 
 class Model(Protocol):
@@ -90,13 +123,14 @@ class TrainedModel:
     model: Model
     # From a block and its findings to its state, which is a stored class or None, and what was set aside.
     state_of: Callable[[Block, Any], tuple[Any, Anomalies]]
-    sample: Series
-    holdouts: tuple[HoldoutForecast, ...]  # distributions are calibrated on their errors
+    tested: tuple[tuple[Series, tuple[HoldoutForecast, ...]], ...]  # samples, whose errors calibrate distributions
     hyperparameters: Objective  # a warm start gets them back
     candidates: tuple[Candidate, ...] = ()
     effects: tuple[Effects, ...] = ()
     measure_effects: MeasureEffects | None = None  # for a model whose effects are read from its forecasts
     findings: Blocks[tuple[int, Any]] | None = None  # what training found in each block, by its number; cached
+    pooled: Blocks[tuple[int, PooledLevels]] | None = None  # likewise
+    pooled_weights: dict[str, float] | None = None
 
 
 class Checkpoints(Protocol):

@@ -68,7 +68,7 @@ def train_paper_model(panel: Panel, training: TrainingContext) -> TrainedModel:
         model = _fit(prepared, objective, start, settings, training.factorize)
     progress.warn(*model.forecaster.notes)
     state_of = partial(_state, model, panel.axes.calendar)
-    return TrainedModel(model, state_of, series, holdouts, objective, candidates, prepared.effects)
+    return TrainedModel(model, state_of, ((series, holdouts),), objective, candidates, prepared.effects)
 
 
 def _state(model: PaperModel, calendar: Calendar, block: Block, _: None) -> tuple[PaperState | None, Anomalies]:

@@ -21,6 +21,7 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import Components, EnsembleConfig, LiftedPanel
 from atlas_spark.ensemble.components.lifts import LiftParameters, lift_exposure
 from atlas_spark.ensemble.components.residual_factorization import ResidualFactorization
+from atlas_spark.ensemble.components.sizes import Sizes
 from atlas_spark.ensemble.series_state import CovariateOutlook, PairProfile
 from atlas_spark.ensemble.shrinkage import NormalEquations
 from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
@@ -136,6 +137,15 @@ class ColdStart:
     factor_share: float = tuning.FACTOR_SHARE
     factor_cap: float = tuning.FACTOR_CAP
 
+    @classmethod
+    def of_sizes(cls, components: Components, sizes: Sizes) -> "ColdStart":
+        """The cold start whose levels are store size times product size, and whose products are always on sale."""
+        (stores, products), season = map(len, (sizes.stores, sizes.products)), _seasons_and_smoothers(components)[0]
+        ones, nothing = np.ones(products, np.float32), np.zeros((products, 0), np.float32)
+        alike = Affinities(np.zeros((stores, 0)), nothing, ones * np.log1p(tuning.AFFINITY_OFFSET))
+        levels = ResidualFactorization(sizes, ones, ones)
+        return cls(levels, alike, components.lifts.products, ones, season, np.ones_like(season), nothing)
+
     def profile(self, stores: IntArray, products: IntArray, plan: FloatArray) -> PairProfile:
         """Stand in for the history of some new pairs.
 
@@ -155,18 +165,27 @@ class ColdStart:
 
 
 def fit_cold_start(lifted: LiftedPanel, components: Components, config: EnsembleConfig) -> ColdStart:
-    pairs, count = lifted.blocks.map(partial(_pairs, components)).cache(), len(lifted.panel.axes.products)
+    pairs = lifted.blocks.map(partial(_pairs, components)).cache()
     try:
         affinities = _affinities(lifted.panel, pairs, config)
         sales, expected = sum_by_product(lifted.panel, pairs, partial(_recent_sums, affinities), 2).T
     finally:
         pairs.release()
     recent_index = ratio(sales + tuning.RECENT_PRIOR_SALES, expected + tuning.RECENT_PRIOR_SALES)
-    chunks = np.array_split(np.arange(count), count // TILE_SERIES + 1)
-    season, smoother = map(np.concatenate, zip(*(_season_and_smoother(components, c) for c in chunks), strict=True))
-    on_sale = np.concatenate([components.cleaner.products_on_sale(chunk) for chunk in chunks])
+    season, smoother = _seasons_and_smoothers(components)
+    on_sale = np.concatenate([components.cleaner.products_on_sale(chunk) for chunk in _product_chunks(components)])
     lifts = components.lifts.products
     return ColdStart(components.factorization, affinities, lifts, recent_index, season, on_sale, smoother)
+
+
+def _product_chunks(components: Components) -> list[IntArray]:
+    count = len(components.factorization.mean_roots)
+    return np.array_split(np.arange(count), count // TILE_SERIES + 1)
+
+
+def _seasons_and_smoothers(components: Components) -> tuple[FloatArray, FloatArray]:
+    seasons, smoothers = zip(*(_season_and_smoother(components, c) for c in _product_chunks(components)), strict=True)
+    return np.concatenate(seasons), np.concatenate(smoothers)
 
 
 def _season_and_smoother(components: Components, products: IntArray) -> tuple[FloatArray, FloatArray]:

@@ -1,5 +1,6 @@
 """Train the default model: cross-validate on a sample, learn the weights from that, and then fit all of history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,8 +12,12 @@ from atlas_spark.atlas.interface import TrainedModel, TrainingContext
 from atlas_spark.atlas.temporal.extension import EndToEnd, extend, with_gaps
 from atlas_spark.atlas.temporal.forecaster import Forecaster
 from atlas_spark.ensemble import hyperparameters, tuning
-from atlas_spark.ensemble.cold_start import fit_cold_start
-from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel
+from atlas_spark.ensemble.assortment.new_pairs import NewPairModel
+from atlas_spark.ensemble.assortment.pooling import Assortment, choose_binning
+from atlas_spark.ensemble.cold_start import ColdStart, fit_cold_start
+from atlas_spark.ensemble.competition.steps import StoreSteps
+from atlas_spark.ensemble.components.decomposition import EnsembleConfig, fit_components, lifted_panel, time_grid
+from atlas_spark.ensemble.components.sizes import Sizes
 from atlas_spark.ensemble.cross_validation import Fold, Role, cross_validate, fold_origins
 from atlas_spark.ensemble.members.trees import BoostedTrees
 from atlas_spark.ensemble.model import Ensemble
@@ -31,12 +36,12 @@ class DriverSample:
     config: EnsembleConfig
 
     @classmethod
-    def of(cls, panel: Panel, settings: ModelSettings) -> "DriverSample":
+    def of(cls, panel: Panel, settings: ModelSettings, steps: StoreSteps) -> "DriverSample":
         local = sample(panel, settings.seed, tuning.SAMPLE_CELLS)
         series = as_series(local)
         # One mistyped quantity among the validation's targets must not decide the weights or the distributions.
         series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
-        return cls(local, series, EnsembleConfig.of(settings, panel, series))
+        return cls(local, series, EnsembleConfig.of(settings, panel, series, steps))
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ def validate(drawn: DriverSample, training: TrainingContext) -> Validation:
     untested = min((origin for origin, role in origins.items() if role is not Role.PLAIN), default=series.periods)
     with progress.stage("Validate"):
         objective, candidates = (earlier, ()) if earlier else hyperparameters.search(local, untested, config, progress)
-        factorizer = Factorizer(objective, training, config.extends_factors)
+        factorizer = Factorizer(objective, training)
         for fold in cross_validate(local, series, config, origins, factorizer.of_fold):
             folds.append(fold)
             progress.detail(f"origin {len(folds)} of {len(origins)}")
@@ -65,19 +70,38 @@ def validate(drawn: DriverSample, training: TrainingContext) -> Validation:
         return Validation(candidates, factorizer, folds, stack(folds, config, grid))
 
 
-def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
+def train_ensemble(
+    whole: Panel, training: TrainingContext, steps: StoreSteps
+) -> tuple[TrainedModel, NewPairModel | None]:
+    """Return the model of the pairs that have history, and that of the pairs that may start."""
     settings, progress = training.settings, training.progress
     with progress.stage("Sample"):
-        drawn = DriverSample.of(panel, settings)
-    config, grid = drawn.config, drawn.config.grid(panel)
-    with (
-        panel.blocks.meanwhile(partial(validate, drawn, training)) as validation,
-        progress.stage("Fit the layers"),
-        lifted_panel(panel, config) as lifted,
-    ):
+        binning = choose_binning(whole, time_grid(whole, settings), settings, steps)
+        slow = binning.slow if binning and binning.slow.share_with_state < 1 else None
+        panel = whole.transform(slow.with_state) if slow else whole
+        drawn, others = DriverSample.of(panel, settings, steps), [slow.sample(whole, settings.seed)] if slow else []
+    with panel.blocks.meanwhile(partial(validate, drawn, training)) as validation:
+        with progress.stage("Fit the assortments"):
+            assortment = binning and Assortment.of(whole, binning, drawn.config, [drawn.series, *others])
+        trained = _fit_layers(panel, drawn, validation, training, assortment and assortment.sizes)
+    if panel is not whole:
+        panel.release()
+    return (assortment.applied_to(trained, others), assortment.new_pairs) if assortment else (trained, None)
+
+
+def _fit_layers(
+    panel: Panel,
+    drawn: DriverSample,
+    validation: Callable[[], Validation],
+    training: TrainingContext,
+    sizes: Sizes | None,
+) -> TrainedModel:
+    """Fit the ensemble to all of history. With the sizes of a wider panel, its cold start rests on those alone."""
+    settings, progress, config, grid = training.settings, training.progress, drawn.config, drawn.config.grid(panel)
+    with progress.stage("Fit the layers"), lifted_panel(panel, config) as lifted:
         found = validation()
         components = fit_components(lifted, config, found.factorizer.final)
-        cold_start = fit_cold_start(lifted, components, config)
+        cold_start = ColdStart.of_sizes(components, sizes) if sizes else fit_cold_start(lifted, components, config)
         wants_trees = config.uses("trees") and found.stacked.trees_weight > 0
         trees = BoostedTrees("trees", settings.seed).fit(components, drawn.panel) if wants_trees else None
         model = found.stacked.applied_to(Ensemble.unweighted(components, drawn.panel, trees))
@@ -99,8 +123,7 @@ def train_ensemble(panel: Panel, training: TrainingContext) -> TrainedModel:
     return TrainedModel(
         model,
         state_of,
-        drawn.series,
-        found.stacked.holdouts,
+        ((drawn.series, found.stacked.holdouts),),
         found.factorizer.objective,
         found.candidates,
         measure_effects=measure,
@@ -114,17 +137,17 @@ class Factorizer:
 
     objective: Objective
     training: TrainingContext
-    extends_factors: bool
     factors: Factors | None = None
     forecaster: Forecaster | None = None
+    searched_at: int = 0  # the periods of history when SARIMA's orders were chosen
 
-    def of_fold(self, residuals: Panel) -> tuple[Factors, FloatArray | None]:
+    def of_fold(self, residuals: Panel) -> tuple[Factors, FloatArray]:
         sweeps = tuning.LATER_FOLD_SWEEPS if self.factors else tuning.FIRST_FOLD_SWEEPS
         schedule = replace(self.training.schedule, max_sweeps=sweeps)
         self.factors = descend(residuals, self.objective, schedule, self.factors).factors
         return self.factors, self._future_weeks(residuals, self.factors)
 
-    def final(self, residuals: Panel) -> tuple[Factors, FloatArray | None]:
+    def final(self, residuals: Panel) -> tuple[Factors, FloatArray]:
         settings = self.training.settings
         factors = self.training.factorize("residuals", residuals, self.objective, self.factors)
         future_weeks = self._future_weeks(residuals, factors)
@@ -136,8 +159,11 @@ class Factorizer:
             future_weeks = coupling.forecaster.forecast(weeks, settings.horizon)
         return factors, future_weeks
 
-    def _future_weeks(self, residuals: Panel, factors: Factors) -> FloatArray | None:
-        if not self.extends_factors:
-            return None
+    def _future_weeks(self, residuals: Panel, factors: Factors) -> FloatArray:
+        if (
+            self.training.settings.temporal == "sarima"
+            and len(factors.weeks) > tuning.SEARCH_AGAIN_AT * self.searched_at
+        ):
+            self.forecaster, self.searched_at = None, len(factors.weeks)
         future_weeks, self.forecaster = extend(residuals, factors.weeks, self.training.settings, self.forecaster)
         return future_weeks

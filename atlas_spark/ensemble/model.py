@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray, join_rows, take_rows
+from atlas_spark.arrays import FloatArray, IntArray, join_rows, ratio, take_rows
 from atlas_spark.atlas.interface import PARTS, Estimate, ForecastCells
 from atlas_spark.ensemble.cold_start import ColdStart
 from atlas_spark.ensemble.combination import combine
@@ -53,16 +53,24 @@ class Ensemble:
         """The members of the blend, and the trees if there are any."""
         return (*self.members, self.trees) if self.trees else self.members
 
+    @property
+    def mean_weights(self) -> dict[str, float]:
+        """Each member's weight in the mean over the horizon, and the share of the correction that is applied."""
+        weights = {name: float(each.mean()) * (1 - self.trees_weight) for name, each in self.weights.items()}
+        return weights | {"trees": self.trees_weight, "corrector": self.corrector.share if self.corrector else 0.0}
+
     def forecast(self, state: SeriesState | None, cells: ForecastCells, explain: bool) -> Estimate:
         shape = cells.covariates.shape[1:]
         mean, parts = np.zeros(shape, np.float32), np.zeros((len(PARTS) * explain, *shape), np.float32)
         risks: dict[str, FloatArray] = {}
+        per_level = np.zeros_like(mean)
         for rows, profile, future in self.future_effects(state, cells):
             own = take_rows(state, cells.rows[rows]) if cells.rows[rows[0]] >= 0 else None
             blend, forecasts = self._blend(own, profile, future)
             combined = self._with_trees(own, future, blend)
             correction = np.maximum(self._correction(own, future, forecasts, blend), -combined)
             mean[rows] = combined + correction + profile.returns[:, None]
+            per_level[rows] = self._per_level(profile, future)
             for name, values in risk_features(own, future, [forecasts[name] for name in self.weights if own]).items():
                 if name not in risks:
                     risks[name] = np.full((shape[0], values.shape[1]), np.nan, np.float32)
@@ -71,7 +79,8 @@ class Ensemble:
                 named = self._parts(own, profile, future, combined)
                 named["recent_correction"] = mean[rows] - sum(named.values())
                 parts[:, rows] = [named[part] for part in PARTS]
-        return Estimate(mean * np.float32(self.unit), parts * np.float32(self.unit) if explain else None, risks)
+        unit = np.float32(self.unit)
+        return Estimate(mean * unit, parts * unit if explain else None, risks, per_level)
 
     def future_effects(
         self, state: SeriesState | None, cells: ForecastCells
@@ -110,6 +119,12 @@ class Ensemble:
     def trees_forecast(self, state: SeriesState, future: FutureEffects) -> FloatArray:
         assert self.trees is not None
         return self.trees.forecast(state.members[self.trees.name], future) * future.on_sale
+
+    def _per_level(self, profile: PairProfile, future: FutureEffects) -> FloatArray:
+        """The forecasts of pairs whose mean over the model's whole horizon would be one without a plan."""
+        usual = self.calendar.lift(profile.lifts.calendar, profile.season.shape[1]) * profile.season * profile.on_sale
+        mean_lift = np.exp(profile.outlook.uplift.sum(axis=1, keepdims=True))
+        return ratio(future.total * future.on_sale, usual.mean(axis=1, keepdims=True) * mean_lift)
 
     def _with_trees(self, state: SeriesState | None, future: FutureEffects, blend: FloatArray) -> FloatArray:
         if not (self.trees and state):

@@ -107,6 +107,7 @@ HIDDEN_PAIRS = 0.1  # the share of pairs that the search hides, to score the fac
 SEARCH_FEWEST_SERIES, SEARCH_FEWEST_PERIODS = 40, 8  # a smaller sample is not searched on
 SEARCH_SWEEPS, FIRST_FOLD_SWEEPS, LATER_FOLD_SWEEPS = 12, 10, 3  # limits; a later fold starts from the last factors
 SMALLEST_ROOT, LARGEST_ROOT = 0.05, 8.0  # bounds on the root of sales over size; the first is a share of its mean
+SEARCH_AGAIN_AT = 1.5  # times the history at which SARIMA's orders were last chosen
 COUPLING = 0.1  # the weight of the forecaster's errors in an end-to-end fit, unless it is set
 
 # Seasonal indices
@@ -181,7 +182,7 @@ TREE_SAMPLING_POWER, TREE_SIZE_POWER = 0.6, 1.3  # of a series' size in its chan
 LARGEST_TREE_TARGET = 2.5  # times a series' mean square over its level's, so that a lumpy one keeps its lumps
 LONG_RUN_SHARE = 0.1  # of the long-run level in the trees' level, which is otherwise the slow one
 LAGS, WEEKDAY_WEEKS = 3, (3, 12)  # the last periods that are features, and the weeks of the weekdays' means
-TREE_REACH = 3  # times a series' reach, by which their forecast may depart from its own levels
+TREE_REACH = 3  # times a series' reach, by which their forecast and the paper's may depart from its own levels
 TREES = 100
 TREE_PARAMETERS = {
     "learning_rate": 0.08,
@@ -203,6 +204,57 @@ BATCH, EPOCHS, FEWEST_STEPS, LEARNING_RATE, WEIGHT_DECAY = 512, 3, 100, 0.004, 0
 ADAM_MEAN_DECAY, ADAM_SQUARE_DECAY = 0.9, 0.99  # its two betas
 LARGEST_INPUT, LARGEST_ERROR = 5.0, 5.0  # in standard deviations, at which inputs and errors are clipped
 LEAST_INPUT_SPREAD, RAMP_CORNER = 0.02, 0.01  # added to an input's deviation; how round the activation's corner is
+
+# Openings and closings
+GRAVITY_SHAPES = {  # the values that are tried; `Gravity` has the plain ones
+    "reach_km": (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0),
+    "size_power": (0.0, 0.5, 1.0),
+    "overlap_power": (0.0, 1.0, 3.0),
+    "outside": (0.1, 1.0, 5.0),
+    "crowding": (0.0, 1.0),
+}
+SHAPE_MARGIN = 3.0  # the log likelihood that a change of shape must gain
+EVENT_DEVIATIONS = 2.5  # an effect of this many standard errors is half believed
+FEWEST_EVENTS, FEW_EVENTS, LEAST_BELIEF = 3, 3.5, 0.3  # an effect needs so many, and is 63% believed at the second
+ASYMMETRY = 0.5  # the prior deviation of the openings' power, and of the closings', as a share of the common one
+FEWEST_EVENT_BINS, NOISE_PRIOR_BINS = 10, 6  # bins shrink to this number; the changes that the typical noise counts for
+SETTLING_WEEKS = 8  # a new store's first weeks tell nothing of its neighbours' effect
+LEAST_SILENCE_WEEKS = 3  # without a sale, before a start or after an end; a size needs as many weeks of sales
+HANDOVER_KM, HANDOVER_WEEKS = 0.15, 12  # a start this near another's end is the same shop under a new id
+FURTHEST_NEIGHBOUR_KM, MOST_NEIGHBOURS = 50.0, 100
+REGION_DISTANCE_STORES = 2000  # that tell the usual distance within a region
+LARGEST_COMPETITION_STEP, SMALLEST_COMPETITION_STEP = 1.0, 0.0005  # in logarithms
+ASSORTMENT_BUCKETS, ASSORTMENT_NUMBERS = 256, 2_000_000  # of the sketch of each store's assortment, and of all stores'
+
+# Slow series and their pooled levels. Sales are in units of the mean sale that is not zero.
+SLOW_SHARE, SLOW_PRIOR_WEEKS = 0.25, 13  # a slow series sells in a smaller share of its periods and of so many more
+FEWEST_SLOW_SERIES = 1000  # from which on levels are pooled
+MOST_SLOW_CELLS, SLOW_SERIES_WITH_STATE = 10_000_000, 2000  # beyond the first, the ensemble sees only so many of them
+SLOW_SAMPLE_CELLS = 2_000_000  # of the sample that calibrates the distributions of the others
+POOLED_ORIGINS, POOLED_ROWS, POOLED_SAMPLING_POWER = 7, 200_000, 0.8  # the trees' earlier origins, and their rows
+POOLED_PRIOR_WEIGHT, POOLED_PRIOR_SERIES = 0.5, 300  # the levels' weight without evidence, and what that counts for
+LEAST_POOLED_LEVEL = 0.002  # added to a level before it divides
+MARGIN_PRIOR = 0.02  # added to a store's or a product's sums before their logarithms are taken
+LARGEST_LUMP = 100.0  # times the geometric mean of a pair's other sales
+BUNDLE_SERIES = 120_000  # of one task
+
+# The factorization of assortments
+ASSORTMENT_RANK, IDS_A_FACTOR = 48, 6  # the rank is lower where stores or products are few,
+FACTOR_NUMBERS = 4_000_000  # and where the stores' factors of all origins would be more numbers than this
+SUBSPACE_ROUNDS = 3
+LARGEST_LEVERAGE = 0.9  # a store that has a factor to itself has no others to learn from
+
+# New pairs
+START_HALF_LIVES = 3, 13  # in weeks, of the slices of recent starts
+START_ORIGINS, START_ROWS = 3, 60_000  # the earlier origins that the regressions learn from, and the starts drawn
+NON_STARTS_A_PAIR = 4.0  # sets how many pairs that did not start are drawn beside them
+PRIOR_STARTS = 1e-4  # where none was seen, so that pairs can still be ranked
+FEW_STARTS = 50  # the sales of so many weigh as much as the cold start's level
+LEAST_START_FIT = 0.01  # added to the factorization's fit before its logarithm is taken
+MOST_NEW_PRODUCTS, MOST_NEW_PAIRS = 40_000, 400_000_000  # beyond either, only the busiest products can start
+LIKELY_SHARE = 0.2  # the likely pairs, as a share of the number of series
+SAMPLED_SHARE, FEWEST_SAMPLED_PAIRS = 0.05, 20_000  # the sample of the other new pairs, likewise
+VOLUME_CLASSES, CLASSES_AN_OCTAVE = 2048, 16  # of the histogram that sets both
 
 # Cold start
 FACTOR_SHARE = 0.25  # the factorization's share in a new pair's level

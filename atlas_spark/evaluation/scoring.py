@@ -96,8 +96,9 @@ def score_block(
     everything = Series.join(parts)
     ahead = everything.take(np.concatenate(known))
     with_deciles = replace(request, quantiles=(*request.quantiles, *DECILES))
+    stores = np.isin(np.arange(len(axes.stores)), block.stores)
     forecast = forecast_block(
-        predictor, axes, with_deciles, predictor.stores, state_of(past, findings), PlannedRows.of(ahead, periods)
+        predictor, axes, with_deciles, stores, state_of(past, findings), PlannedRows.of(ahead, periods)
     )
     simple = [np.concatenate([method(tile, horizon, year) for tile in past]) for method in BASELINES.values()]
     simple.append(plain.forecast(None, ForecastCells.of(ahead), explain=False).mean)

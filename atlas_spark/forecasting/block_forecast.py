@@ -1,4 +1,4 @@
-"""Forecast one block: choose its pairs, apply the plan and the model, and add quantiles and the chance of a row."""
+"""Forecast one block: apply the plan and the model to its pairs, and add quantiles and the chance of a row."""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.atlas.interface import PARTS, ForecastCells
+from atlas_spark.forecasting.chosen_pairs import ChosenPairs, PairChoice, choose_pairs
 from atlas_spark.panel import Axes, PlannedRows, find, pair_keys, split_keys
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.training.distributions.hurdle import interval_ends, interval_probabilities
@@ -21,7 +22,7 @@ class ForecastRequest:
     """The settings that may differ between two forecasts from one model."""
 
     horizon: int
-    all_pairs: bool = False
+    pairs: PairChoice = "active"
     dead_after: int | None = None
     allow_negative: bool = False
     explain: bool = False
@@ -33,7 +34,7 @@ class ForecastRequest:
     @classmethod
     def of(cls, given: Settings) -> "ForecastRequest":
         outputs = given.explain, given.levels, given.quantiles, given.cumulative, given.totals_by
-        return cls(given.horizon, given.pairs == "all", given.dead_after, given.allow_negative, *outputs)
+        return cls(given.horizon, given.pairs, given.dead_after, given.allow_negative, *outputs)
 
     @property
     def probabilities(self) -> list[float]:
@@ -84,6 +85,15 @@ class PlanUse:
 
 
 @dataclass(frozen=True)
+class UnlistedPairs:
+    """What the new pairs that get no rows of their own add to the totals."""
+
+    stores: IntArray  # (pairs,)
+    products: IntArray
+    moments: CellMoments
+
+
+@dataclass(frozen=True)
 class Forecast:
     """The forecasts of one block."""
 
@@ -99,6 +109,7 @@ class Forecast:
     moments: CellMoments  # for totals
     parts: FloatArray | None  # (PARTS, pairs, horizon)
     plan_use: PlanUse
+    unlisted: UnlistedPairs | None = None
 
 
 def forecast_block(
@@ -109,20 +120,39 @@ def forecast_block(
     state: BlockState,
     plan: PlannedRows | None,
 ) -> Forecast:
-    """Forecast a block from its state. `block_stores` marks its stores, including those without history."""
-    known, horizon = pair_keys(state.summary.stores, state.summary.products), request.horizon
-    keys, planned_chance = _pairs(predictor, request, block_stores & predictor.stores, known)
-    (stores, products), rows = split_keys(keys), find(keys, known)
+    """Forecast a block from its state. `block_stores` marks the stores to forecast, including those without history."""
+    listed, unlisted = choose_pairs(predictor, state, block_stores, request.horizon, request.pairs)
+    forecast = forecast_pairs(predictor, axes, request, listed, state, plan)
+    if unlisted is None:
+        return forecast
+    plain = ForecastRequest(request.horizon, allow_negative=request.allow_negative)
+    others = forecast_pairs(predictor, axes, plain, unlisted, state, plan)
+    counts = unlisted.stands_for[find(pair_keys(others.stores, others.products), unlisted.keys), None]
+    moments = CellMoments(*(values * counts for values in vars(others.moments).values()))
+    return replace(forecast, unlisted=UnlistedPairs(others.stores, others.products, moments))
+
+
+def forecast_pairs(
+    predictor: Predictor,
+    axes: Axes,
+    request: ForecastRequest,
+    pairs: ChosenPairs,
+    state: BlockState,
+    plan: PlannedRows | None,
+) -> Forecast:
+    (stores, products), rows, horizon = split_keys(pairs.keys), pairs.rows, request.horizon
     ahead = range(axes.calendar.periods, axes.calendar.periods + horizon)
     covariates, plan_use = _planned(predictor, axes, (stores, products), ahead, state.plan, plan)
-    cells, history = ForecastCells(stores, products, rows, covariates), state.summary.take(rows)
-    estimate = predictor.model.forecast(state.model_state, cells, request.explain)
+    cells, history = ForecastCells(stores, products, pairs.state_rows, covariates), state.summary.take(rows)
+    estimate = predictor.model.forecast(state.model_state, cells, request.explain).pooled(pairs.levels, pairs.weights)
+    if predictor.steps and len(predictor.steps.stores):
+        estimate = estimate.with_mean(estimate.mean * predictor.steps.factors(stores, ahead, ahead.start))
 
     scheduled = axes.open_shares((stores, products), ahead)
     flags = [covariates[c] if axes.covariates[c].is_flag else as_flags(covariates[c]) for c in predictor.open_flags]
     flagged = _open_by_flags(np.reshape(flags, (len(flags), *scheduled.shape)), state.expected_flags, rows)
     opened = (scheduled * flagged).astype(np.float32)
-    alive = history.idle < (np.inf if request.all_pairs else request.dead_after or np.inf)
+    alive = history.idle < (np.inf if request.pairs == "all" else request.dead_after or np.inf)
     if schedule := axes.schedule:
         alive &= np.minimum(schedule.stores.stops[stores], schedule.products.stops[products]) > ahead.start
         alive &= np.maximum(schedule.stores.starts[stores], schedule.products.starts[products]) < ahead.stop
@@ -135,12 +165,7 @@ def forecast_block(
     unplanned = np.isnan(covariates[plannable]).all(axis=0) if plannable.any() else np.zeros((1, 1), bool)
     sales = predictor.calibration.cells(history, replace(estimate, mean=mean), unplanned)
     sales, mean = sales.scaled(scheduled).happening(flagged.astype(np.float32)).take(alive), (mean * opened)[alive]
-    chance = np.where(planned_chance > 0, planned_chance, predictor.new_pair_chance[:horizon]).astype(np.float32)
-    if state.chance is None:
-        chance[rows >= 0] = np.minimum(history.chance[rows >= 0, None] * predictor.presence[:horizon], 1)
-    else:
-        chance[rows >= 0] = state.chance[rows[rows >= 0], :horizon]
-    chance *= scheduled > 0
+    chance = pairs.chances * (scheduled > 0)
     is_of_kind = {
         "new_store": ~predictor.sold_stores[stores],
         "new_product": ~predictor.sold_products[products],
@@ -166,27 +191,6 @@ def _open_by_flags(planned: FloatArray, expected: FloatArray | None, rows: IntAr
         unplanned[:, rows >= 0] = expected[:, rows[rows >= 0], : planned.shape[2]]
     shares: FloatArray = np.where(np.isnan(planned), unplanned, planned).clip(0, 1).prod(axis=0)
     return shares
-
-
-def _pairs(
-    predictor: Predictor, request: ForecastRequest, stores: BoolArray, known: IntArray
-) -> tuple[IntArray, FloatArray]:
-    """The sorted keys of the pairs to forecast, and the (pairs, horizon) chances of those whose start is planned."""
-
-    def crossed(some_stores: BoolArray, products: BoolArray) -> IntArray:
-        return pair_keys(np.flatnonzero(some_stores)[None, :], np.flatnonzero(products)[:, None]).ravel()
-
-    keys, planned = crossed(stores, predictor.products) if request.all_pairs else known, predictor.planned
-    if planned is None:
-        return keys, np.zeros((len(keys), request.horizon))
-    in_new_stores = crossed(stores & planned.stores, planned.product_chances > 0)
-    keys = np.union1d(keys, np.append(in_new_stores, crossed(stores & (planned.store_chances > 0), planned.products)))
-    own_stores, products = split_keys(keys)
-    chances = np.select(
-        [planned.stores[own_stores], planned.products[products]],
-        [planned.product_chances[products], planned.store_chances[own_stores]],
-    )
-    return keys, np.minimum(chances[:, None] * predictor.presence[: request.horizon], 1)
 
 
 def _planned(

@@ -40,7 +40,7 @@ def check_request(request: ForecastRequest, keys: Keys, axes: Axes) -> None:
     """Refuse a request for totals by an unknown column, or for more forecasts than the limit."""
     total_levels(keys, axes, request.totals_by)
     stores, products, _ = axes.shape
-    if request.all_pairs and stores * products * request.horizon > limits.FORECAST_CELLS:
+    if request.pairs == "all" and stores * products * request.horizon > limits.FORECAST_CELLS:
         raise SettingsError(
             f"All pairs of {stores:,} stores and {products:,} products make more than {limits.FORECAST_CELLS:,} "
             "forecasts, the limit. Pass --pairs active, or a shorter --horizon."
@@ -81,6 +81,11 @@ def make_forecasts(
         warnings.append(
             "The model's distributions were not calibrated, so its quantiles are a guess. Fit it again with "
             "--quantiles, and with more history if that is short."
+        )
+    if request.pairs == "likely" and not any(split.predictor.new_pairs for split in fitted.splits):
+        warnings.append(
+            "No new pair is listed as likely. That needs a fit of the default model by this release, to sales in "
+            "which some store has never sold some product."
         )
     return Prediction(request, forecasts, overview, warnings)
 
@@ -131,8 +136,8 @@ def _plan_warnings(fitted: FittedModel, horizon: int, plan: Plan | None, use: Pl
 
 def _for_executors(fitted: FittedModel) -> FittedModel:
     """The model without the record of its training, which would only make every task larger."""
-    splits = (replace(split, fits=(), candidates=(), effects=(), rivals=None) for split in fitted.splits)
-    return replace(fitted, splits=tuple(splits))
+    splits = (replace(split, fits=(), candidates=(), effects=(), rivals=None, market=None) for split in fitted.splits)
+    return replace(fitted, axes=replace(fitted.axes, sites=None), splits=tuple(splits))
 
 
 def _forecast(fitted: FittedModel, request: ForecastRequest, inputs: tuple[BlockState, PlannedRows | None]) -> Forecast:

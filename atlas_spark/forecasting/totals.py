@@ -69,21 +69,37 @@ class TotalSums:
     splits: IntArray  # (rows,)
     members: IntArray  # (rows,)
     moments: CellMoments
+    unlisted: FloatArray  # (rows, horizon) of the expected sales, the part of the new pairs that have no rows
 
     @classmethod
-    def of(cls, count: int, splits: IntArray, members: IntArray, moments: CellMoments) -> "TotalSums":
+    def of(
+        cls, count: int, splits: IntArray, members: IntArray, moments: CellMoments, unlisted: FloatArray
+    ) -> "TotalSums":
         """Add up the rows of the same split and member."""
         keys, places = np.unique(splits.astype(np.int64) * count + members, return_inverse=True)
-        return cls(count, *np.divmod(keys, count), moments.added_up(places, len(keys)))
+        return cls(
+            count,
+            *np.divmod(keys, count),
+            moments.added_up(places, len(keys)),
+            add_up(places, unlisted.astype(np.float64), len(keys)),
+        )
 
     @classmethod
     def of_forecast(cls, grouping: Grouping, forecast: Forecast) -> "TotalSums":
         members = grouping.members(forecast.stores, forecast.products)
-        return cls.of(grouping.count, np.full(len(members), forecast.split), members, forecast.moments)
+        splits, moments = np.full(len(members), forecast.split), forecast.moments
+        listed = cls.of(grouping.count, splits, members, moments, np.zeros_like(moments.expected))
+        if (new := forecast.unlisted) is None:
+            return listed
+        members = grouping.members(new.stores, new.products)
+        return listed + cls.of(
+            grouping.count, np.full(len(members), forecast.split), members, new.moments, new.moments.expected
+        )
 
     def __add__(self, other: "TotalSums") -> "TotalSums":
         splits, members = np.append(self.splits, other.splits), np.append(self.members, other.members)
-        return TotalSums.of(self.count, splits, members, CellMoments.join([self.moments, other.moments]))
+        moments, unlisted = CellMoments.join([self.moments, other.moments]), np.vstack([self.unlisted, other.unlisted])
+        return TotalSums.of(self.count, splits, members, moments, unlisted)
 
     @property
     def present(self) -> IntArray:
@@ -94,6 +110,11 @@ class TotalSums:
     def expected(self) -> FloatArray:
         """The expected sales, as (members, horizon)."""
         return add_up(self.members, self.moments.expected, self.count)
+
+    @property
+    def new_pairs(self) -> FloatArray:
+        """The part of `expected` that unlisted pairs make."""
+        return add_up(self.members, self.unlisted, self.count)
 
     def quantiles(
         self, key: str, calibrations: Mapping[int, Calibration], probabilities: Sequence[float], allow_negative: bool

@@ -15,7 +15,7 @@ from atlas_spark.arrays import IntArray
 from atlas_spark.errors import InputError
 from atlas_spark.packing.block_layout import Splits
 from atlas_spark.packing.grouping import regions_by_distance, with_pairs
-from atlas_spark.packing.inputs import DEFAULT_REGION, Inputs, lifetime_columns
+from atlas_spark.packing.inputs import DEFAULT_REGION, Inputs, site_columns
 from atlas_spark.packing.similar_ids import similar_ids
 from atlas_spark.packing.survey import Survey, Tally
 from atlas_spark.panel import Axis
@@ -189,7 +189,7 @@ def build_axes(inputs: Inputs, survey: Survey, settings: InputSettings, progress
         (stores, regions, inputs.store_covariances, "region"),
         (products, label(products, settings.product_group_col), inputs.product_covariances, "group"),
     ):
-        axis = members.axis(groups, [column.name for column in lifetime_columns(settings)])
+        axis = members.axis(groups, [column.name for column in site_columns(settings)])
         axis = with_pairs(axis, pairs) if pairs else axis
         if groups is not None and (alone := (axis.groups < 0) & (members.rows > 0)).any():
             which = some(axis.texts.filter(pa.array(alone)), members.noun)

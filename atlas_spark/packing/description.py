@@ -30,6 +30,11 @@ def describe(axes: Axes, stats: PanelStatistics, survey: Survey) -> dict[str, st
         facts["covariates"] = ", ".join(covariate.name for covariate in axes.covariates)
     if off := dict.fromkeys(covariate.column for covariate in axes.covariates if covariate.blank_is_off):
         facts["blank means off in"] = ", ".join(off)
+    if sites := axes.sites:
+        located, rivals = np.count_nonzero(sites.is_located & ~sites.is_rival), np.count_nonzero(sites.is_rival)
+        facts |= {
+            name: f"{count:,}" for name, count in (("stores with coordinates", located), ("rivals", rivals)) if count
+        }
     if schedule := axes.schedule:
         lives = schedule.stores, schedule.products
         counts = {

@@ -39,8 +39,8 @@ def read_schedule(
     """Return the schedule on these axes, or None if nothing tells of one."""
     if events is None and not (settings.start_col or settings.end_col or settings.like_col):
         return None
-    stores = _lifetimes("store", inputs.stores, inputs.keys[0], axes.stores, axes.calendar, settings)
-    products = _lifetimes("product", inputs.products, inputs.keys[1], axes.products, axes.calendar, settings)
+    stores = read_lifetimes("store", inputs.stores, inputs.keys[0], axes.stores, axes.calendar, settings)
+    products = read_lifetimes("product", inputs.products, inputs.keys[1], axes.products, axes.calendar, settings)
     rows = pd.DataFrame({"name": [], "kind": [], "key": [], "start": [], "stop": []})
     rows = _events(events, axes, settings, progress) if events else rows
     closures, one_offs = (_spans(rows[rows["kind"] == kind]) for kind in ("closed", "one_off"))
@@ -88,10 +88,11 @@ def _spans(events: pd.DataFrame) -> Spans:
     return Spans(events["key"].to_numpy(np.int64), events["start"].to_numpy(float), events["stop"].to_numpy(float))
 
 
-def _lifetimes(
+def read_lifetimes(
     noun: str, table: Table | None, key: str, axis: Axis, calendar: Calendar, settings: InputSettings
 ) -> Lifetimes:
-    lifetimes = Lifetimes(np.full(len(axis), -np.inf), np.full(len(axis), np.inf), np.full(len(axis), -1))
+    """Return what a table gives of the first days, the last days and the likes of an axis."""
+    lifetimes = Lifetimes.unbounded(len(axis))
     if table is None:
         return lifetimes
     ids = id_text(table.rows[key])

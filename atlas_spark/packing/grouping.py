@@ -13,13 +13,11 @@ from scipy.spatial import KDTree
 from atlas_spark import limits
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import InputError
-from atlas_spark.panel import Axis, Covariances, members_by_group
+from atlas_spark.panel import EARTH_KM, Axis, Covariances, members_by_group, on_unit_sphere
 from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.source import Table
 from atlas_spark.reading.values.labels import id_text
-
-_EARTH_KM = 6371.0
 
 
 def regions_by_distance(stores: pa.Array, latitudes: FloatArray, longitudes: FloatArray, km: float) -> pd.Series:
@@ -33,9 +31,8 @@ def regions_by_distance(stores: pa.Array, latitudes: FloatArray, longitudes: Flo
             "and check --latitude-col and --longitude-col."
         )
     placed = np.flatnonzero(~np.isnan(latitudes + longitudes))
-    north, east = np.radians(latitudes[placed]), np.radians(longitudes[placed])
-    points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
-    chord = 2 * np.sin(min(km / _EARTH_KM, np.pi) / 2)
+    points = on_unit_sphere(np.column_stack([latitudes, longitudes])[placed])
+    chord = 2 * np.sin(min(km / EARTH_KM, np.pi) / 2)
     near = KDTree(points).query_pairs(chord, output_type="ndarray")
     leaders = np.arange(len(placed))
     for _, members in members_by_group(_components(len(placed), near[:, 0], near[:, 1])):

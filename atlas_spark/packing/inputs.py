@@ -3,18 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from atlas_spark.arrays import IntArray
+from atlas_spark.arrays import BoolArray, IntArray
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError, SettingsError
 from atlas_spark.packing.grouping import pair_columns
 from atlas_spark.panel import Axes, Calendar
+from atlas_spark.reading.bad_rows import quoted
 from atlas_spark.reading.columns import InputColumn, listed, name_key
 from atlas_spark.reading.opening import open_table, read_table, with_joined_keys
 from atlas_spark.reading.options import ReadOptions
 from atlas_spark.reading.source import Source, Table
+from atlas_spark.reading.values.labels import id_text
 from atlas_spark.settings.declaration import InputSettings
 from atlas_spark.settings.loading import flag
 from atlas_spark.tags import stored
@@ -22,6 +25,10 @@ from atlas_spark.tags import stored
 DEFAULT_REGION = "region"
 # The names that serve, in this order, where a setting is unset and the table lacks its default name.
 _ALIASES = {"product_col": ("unique_id",), "time_col": ("ds", "date", "day", "month"), "target_col": ("y",)}
+_FLAGS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "x", "1", "rival"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "", "0", "own"), False),
+}
 _DATE_FIELDS = {"day": {"month", "year"}, "month": {"year"}}  # a field of a date, and those that would complete it
 
 
@@ -50,6 +57,7 @@ class Inputs:
     labels: tuple[tuple[str, str], ...]  # (key column, label column) to look for in the sales
     keys: tuple[str, str, str]  # the names of the store, product and time columns in the parsed rows
     assumes_one_store: bool  # the sales lack the store column, and no setting says that they should
+    rivals: Table | None = None  # the rows of the store table that `rival_col` marks, which `stores` lacks
 
     @property
     def tables(self) -> list[Table]:
@@ -71,7 +79,8 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
     if place and given.stores is None:
         raise InputError("--region-km needs the stores' coordinates. Pass a table of them with --stores.")
     lifetimes = lifetime_columns(settings)
-    stores = read(given.stores, [store, *place, *of_stores, *lifetimes, *covariates], others=True)
+    stores = read(given.stores, [store, *place, *of_stores, *site_columns(settings), *covariates], others=True)
+    stores, rivals = _without_rivals(stores, settings)
     products = read(given.products, [product, *of_products, *lifetimes, *covariates], others=True)
 
     in_tables = {name for table in (stores, products) if table for name in table.spelling}
@@ -106,6 +115,7 @@ def open_inputs(given: InputTables, settings: InputSettings, runtime: Runtime) -
         tuple(dict.fromkeys((key.name, label.name) for key, label in sought if label.name in sales.spelling)),
         (store.name, product.name, time.name),
         assumes_one_store,
+        rivals,
     )
     asks_for_regions = settings.region_col or settings.region_prefix
     for column in (*covariates, *of_stores, *of_products):
@@ -137,6 +147,40 @@ def lifetime_columns(settings: InputSettings) -> list[InputColumn]:
     kinds = {"start_col": "time", "end_col": "time", "like_col": "id"}
     named = (_column(settings, setting, kind) for setting, kind in kinds.items() if getattr(settings, setting))
     return [replace(column, required=False, nullable=True) for column in named]
+
+
+def site_columns(settings: InputSettings) -> list[InputColumn]:
+    """The lifetime columns, and the one that marks rivals if the settings name it."""
+    marks = [replace(_column(settings, "rival_col", "label"), required=False)] if settings.rival_col else []
+    return [*lifetime_columns(settings), *marks]
+
+
+def rival_flags(table: Table, settings: InputSettings) -> BoolArray:
+    """Return whether each row of a table is marked as a rival's."""
+    if settings.rival_col not in table.spelling:
+        return np.zeros(table.rows.num_rows, bool)
+    given = id_text(table.rows[settings.rival_col]).to_pandas().fillna("")
+    flags = given.map(lambda text: _FLAGS.get(name_key(text).removesuffix(".0")))
+    if flags.isna().any():
+        raise InputError(
+            f'{table.name}: {quoted(given[flags.isna().argmax()])} in "{settings.rival_col}" (--rival-col) is neither '
+            "true nor false. Write true for a rival, and false or nothing for a store of your own."
+        )
+    is_rival: BoolArray = flags.to_numpy(bool)
+    return is_rival
+
+
+def _without_rivals(stores: Table | None, settings: InputSettings) -> tuple[Table | None, Table | None]:
+    if not settings.rival_col:
+        return stores, None
+    if stores is None or settings.rival_col not in stores.spelling:
+        raise InputError(
+            f'--rival-col needs a column "{settings.rival_col}" in the store table. Check its name, and pass that '
+            "table with --stores."
+        )
+    marked = rival_flags(stores, settings)
+    own, rivals = (replace(stores, rows=stores.rows.filter(pa.array(each))) for each in (~marked, marked))
+    return own, rivals if marked.any() else None
 
 
 def read_options(settings: InputSettings, own: bool) -> ReadOptions:

@@ -1,4 +1,4 @@
-"""Add to the axes what the user tells beside the sales: covariates, stock, events, lifetimes and the plan."""
+"""Add to the axes what the user tells beside the sales: covariates, stock, events, lifetimes, sites and the plan."""
 
 from dataclasses import dataclass, replace
 
@@ -8,6 +8,7 @@ from atlas_spark.packing.encoding import StaticCovariate, encode
 from atlas_spark.packing.events import event_columns, read_schedule
 from atlas_spark.packing.inputs import Inputs, InputTables, read_options
 from atlas_spark.packing.plans import ColumnKind, Plan, read_plan
+from atlas_spark.packing.site_tables import read_sites
 from atlas_spark.packing.survey import Survey
 from atlas_spark.panel import Axes, Covariate
 from atlas_spark.progress import ProgressLog
@@ -36,6 +37,7 @@ class Told:
         surveys, recurring = [self.survey, *([plan.survey] if plan else [])], schedule.recurring if schedule else ()
         covariates, fixed = encode(settings.covariates, surveys, recurring, axes.stores, axes.products)
         axes = replace(axes, covariates=covariates, schedule=schedule, has_stock=bool(settings.in_stock_col))
+        axes = replace(axes, sites=read_sites(self.inputs, axes, settings, self.progress))
         if plan:
             plan.check_conflicts(axes)
         return axes, fixed, plan

@@ -15,4 +15,5 @@ from atlas_spark.panel.sampling import as_series, sample
 from atlas_spark.panel.schedule import Lifetimes, Schedule, Spans
 from atlas_spark.panel.scopes import scope_codes, scope_keys
 from atlas_spark.panel.series import DECLARED, IN_STOCK, STAND_IN, Series, find, matches, pair_keys, split_keys
+from atlas_spark.panel.sites import EARTH_KM, Sites, on_unit_sphere
 from atlas_spark.panel.statistics import PanelStatistics

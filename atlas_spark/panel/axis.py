@@ -44,6 +44,13 @@ class Axis:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def take(self, positions: IntArray) -> "Axis":
+        """Return some of the ids, with their groups and attributes."""
+        attributes = self.attributes.take(positions) if self.attributes.num_columns else self.attributes
+        ids, parts = (self.ids.take(positions), self.texts.take(positions)), self.parts
+        parts = parts and tuple(part.take(positions) for part in parts)
+        return Axis(*ids, self.groups[positions], self.group_names, attributes, parts=parts)
+
     def locate(self, texts: pa.Array) -> IntArray:
         """Return the position on the axis of each id, given as text, or -1 for an unknown id."""
         positions: IntArray = pc.index_in(texts, self.texts).fill_null(-1).to_numpy(zero_copy_only=False)

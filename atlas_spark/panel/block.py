@@ -8,10 +8,11 @@ A tile is sparse. Take three series and three weeks, with a dot for an absent ro
     1 1 3     111
 
 The bits are kept, and the values 5 7 2 1 1 3. So a panel's size follows its rows, however thinly it is filled.
+Where most sales are zero and there is no covariate, the zeros are not kept either, and take only a second bit.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,18 +33,17 @@ class PackedCells:
 
     @classmethod
     def pack(cls, seen: BoolArray, sales: FloatArray, covariates: Iterable[FloatArray]) -> "PackedCells":
-        (count, periods), rows = seen.shape, np.flatnonzero(seen)
-        bits, values = no_bits(count, periods), np.array([t.take(rows) for t in (sales, *covariates)], np.float32)
-        bits.view(np.uint8)[:, : -(-periods // 8)] = np.packbits(seen, axis=1, bitorder="little")
-        bits.flags.writeable = values.flags.writeable = False  # as on executors, so that each loop compiles once
-        return cls(periods, bits, values)
+        rows = np.flatnonzero(seen)
+        values = np.array([table.take(rows) for table in (sales, *covariates)], np.float32)
+        values.flags.writeable = False  # as on executors, so that each loop compiles once
+        return cls(seen.shape[1], _as_bits(seen), values)
 
     def unpack(self) -> tuple[BoolArray, FloatArray, FloatArray]:
         """Return the dense `seen`, `sales` and `covariates` arrays that were packed.
 
         In an absent cell, sales are zero and covariates NaN.
         """
-        seen = np.unpackbits(self.bits.view(np.uint8), axis=1, count=self.periods, bitorder="little").view(bool)
+        seen = _as_mask(self.bits, self.periods)
         tables = np.empty((len(self.values), *seen.shape), np.float32)
         tables[0], tables[1:] = 0, np.nan
         for table, values in zip(tables, self.values, strict=True):
@@ -54,6 +54,17 @@ class PackedCells:
 def no_bits(series: int, periods: int) -> Bits:
     """Return an all-zero bit mask, (series, periods / 64) rounded up to whole words."""
     return np.zeros((series, -(-periods // 64)), np.uint64)
+
+
+def _as_bits(mask: BoolArray) -> Bits:
+    bits = no_bits(*mask.shape)
+    bits.view(np.uint8)[:, : -(-mask.shape[1] // 8)] = np.packbits(mask, axis=1, bitorder="little")
+    bits.flags.writeable = False
+    return bits
+
+
+def _as_mask(bits: Bits, periods: int) -> BoolArray:
+    return np.unpackbits(bits.view(np.uint8), axis=1, count=periods, bitorder="little").view(bool)
 
 
 @compiled
@@ -80,20 +91,33 @@ class Tile:
     cells: PackedCells
     weights: FloatArray | None  # (series,)
     extras: tuple[str, ...] = ()  # the names of `Series.extras`, which are packed after the covariates
+    seen: Bits | None = None  # the cells with a row, if `cells` holds only those that are not zero
 
     def __len__(self) -> int:
         return len(self.stores)
 
     @classmethod
     def pack(cls, series: Series) -> "Tile":
-        cells = PackedCells.pack(series.seen, series.sales, [*series.covariates, *series.extras.values()])
+        tables = [*series.covariates, *series.extras.values()]
+        sold = series.seen if tables else (series.sales != 0) & series.seen
+        is_sparse = 2 * np.count_nonzero(sold) < np.count_nonzero(series.seen)
+        cells = PackedCells.pack(sold if is_sparse else series.seen, series.sales, tables)
         weights = None if series.weights is None else series.weights.astype(np.float32)
-        return cls(
-            series.stores.astype(np.int32), series.products.astype(np.int32), cells, weights, tuple(series.extras)
-        )
+        pairs = series.stores.astype(np.int32), series.products.astype(np.int32)
+        return cls(*pairs, cells, weights, tuple(series.extras), _as_bits(series.seen) if is_sparse else None)
+
+    def with_zeros(self) -> "Tile":
+        """The same tile with a value in `cells` for every row."""
+        if self.seen is None:
+            return self
+        series = self.unpack()
+        values = series.sales[series.seen][None]
+        values.flags.writeable = False
+        return replace(self, cells=PackedCells(series.periods, self.seen, values), seen=None)
 
     def unpack(self) -> Series:
         seen, sales, tables = self.cells.unpack()
+        seen = seen if self.seen is None else _as_mask(self.seen, self.cells.periods)
         covariates, extras = np.split(tables, [len(tables) - len(self.extras)])
         named = dict(zip(self.extras, extras, strict=True))
         return Series(self.stores, self.products, sales, seen, covariates, self.weights, named)

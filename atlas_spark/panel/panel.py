@@ -13,6 +13,7 @@ from atlas_spark.panel.block import Block
 from atlas_spark.panel.calendar import Calendar
 from atlas_spark.panel.schedule import Schedule, Spans
 from atlas_spark.panel.series import Series
+from atlas_spark.panel.sites import Sites
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.tags import stored
 
@@ -53,6 +54,7 @@ class Axes:
     covariates: tuple[Covariate, ...] = ()
     schedule: Schedule | None = None
     has_stock: bool = False  # whether the series have `IN_STOCK` among their extras
+    sites: Sites | None = None  # None without coordinates or regions
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -45,6 +45,17 @@ class Lifetimes:
     stops: FloatArray  # (ids,) infinity if not given
     likes: IntArray  # (ids,) the position of the id whose history it inherits, or -1
 
+    @classmethod
+    def unbounded(cls, count: int) -> "Lifetimes":
+        return cls(np.full(count, -np.inf), np.full(count, np.inf), np.full(count, -1))
+
+    def over(self, others: "Lifetimes") -> "Lifetimes":
+        """Fill what these do not give from the lifetimes of their first ids."""
+        filled, blank = [], Lifetimes.unbounded(len(self.likes))
+        for own, given, nothing in zip(*(vars(each).values() for each in (self, others, blank)), strict=True):
+            filled.append(np.where(own == nothing, np.append(given, nothing[len(given) :]), own))
+        return Lifetimes(*filled)
+
     def shares(self, positions: IntArray, periods: range) -> FloatArray:
         """The share of each (positions, periods) cell that is within the lifetime."""
         begun, ended = (

@@ -76,7 +76,19 @@ Probabilities = Annotated[
     BeforeValidator(_listed),
     AfterValidator(lambda probabilities: tuple(sorted(set(probabilities)))),
 ]
-Layer = Literal["promotions", "rhythms", "factorization", "seasons", "holidays", "trend", "blend", "trees", "corrector"]
+Layer = Literal[
+    "promotions",
+    "rhythms",
+    "factorization",
+    "seasons",
+    "holidays",
+    "trend",
+    "blend",
+    "trees",
+    "corrector",
+    "openings",
+    "pooling",
+]
 Guard = Literal["stale", "thin", "drift"]
 
 
@@ -97,6 +109,9 @@ class TableSettings(_Section):
     )
     events: Location | None = _setting(
         None, "A table of name, start, and optionally end, kind (recurring, one_off or closed) and where it applies."
+    )
+    store_plan: Location | None = _setting(
+        None, "For predict, a table of stores that might open or close, with start, end, coordinates, like and rival."
     )
     output: Location | None = _setting(None, "Where the Delta tables go: a folder, or catalog.schema.")
 
@@ -135,6 +150,9 @@ class InputSettings(FileSettings):
     start_col: Name | None = _setting(None, "The store or product table's first day on sale.")
     end_col: Name | None = _setting(None, "The store or product table's last day on sale.")
     like_col: Name | None = _setting(None, "The store or product table's id whose history a new one inherits.")
+    rival_col: Name | None = _setting(
+        None, "The store table's flag of rivals: shops that affect their neighbours, and have no sales or forecast."
+    )
     region_col: Name | None = _setting(
         None, "The column that groups competing stores, in either table. Unset, it is region if there is one."
     )
@@ -144,8 +162,8 @@ class InputSettings(FileSettings):
     region_km: float | None = _setting(
         None, "Make regions from coordinates: no two stores of one are further apart than this.", gt=0
     )
-    latitude_col: Name = _setting("latitude", "The store table's latitude, for region_km.")
-    longitude_col: Name = _setting("longitude", "The store table's longitude, for region_km.")
+    latitude_col: Name = _setting("latitude", "The store table's latitude. Unset, lat serves too.")
+    longitude_col: Name = _setting("longitude", "The store table's longitude. Unset, lon or lng serves too.")
     product_group_col: Name | None = _setting(None, "The column that groups products, in either table.")
     store_covariances: Location | None = _setting(
         None, "A table of first, second and covariance for pairs of stores: negative for rivals."
@@ -205,7 +223,9 @@ class ForecastSettings(_Section):
         False, "Add columns for each pair's sum from the origin up to each period, with its intervals and quantiles."
     )
     totals_by: Names = _setting((), "More columns of the store or product table to add the forecasts up by.")
-    pairs: Literal["active", "all"] = _setting("active", "Every pair with history, or also those that never sold.")
+    pairs: Literal["active", "likely", "all"] = _setting(
+        "active", "Every pair with history, and also the never-sold ones that are likely to start, or all of them."
+    )
     dead_after: int | None = _setting(None, "Leave out active pairs that sold nothing in this many last periods.", ge=1)
     allow_negative: bool = _setting(False, "Let forecasts, intervals and quantiles go below zero.")
     explain: bool = _setting(False, "Add columns that split each forecast into parts.")

@@ -102,6 +102,9 @@ class Run:
             text("timings", json.dumps(timings), "Seconds, as JSON"),
             text("package_version", __version__, "Of atlas-spark"),
             count("format_version", FORMAT_VERSION, "Of the tables and the saved model"),
+            text(
+                "weights", json.dumps(fitted.weight_records() if fitted else []), "Of the ensemble's members, as JSON"
+            ),
         )
 
 

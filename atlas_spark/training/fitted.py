@@ -9,7 +9,11 @@ from atlas_spark.atlas.covariates.ranges import CovariateRanges
 from atlas_spark.atlas.factorization.descent import Objective
 from atlas_spark.atlas.factorization.rivals import Rivals
 from atlas_spark.atlas.factorization.search import Candidate
-from atlas_spark.atlas.interface import Model, NamedFit
+from atlas_spark.atlas.interface import Model, NamedFit, PooledLevels
+from atlas_spark.ensemble.assortment.new_pairs import NewPairModel
+from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.steps import StoreSteps
+from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.packing.block_layout import BlockLayout
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.panel import Anomalies, Axes, PlannedRows
@@ -44,6 +48,8 @@ class Predictor:
     open_flags: tuple[int, ...] = ()  # the covariates whose zero means that nothing sells
     planned: PlannedPairs | None = None
     short_history: int = 8  # a series with fewer rows has the history_kind short_history
+    new_pairs: NewPairModel | None = None
+    steps: StoreSteps | None = None  # of the planned openings and closings
 
 
 @stored("fitted_split")
@@ -58,6 +64,8 @@ class FittedSplit:
     candidates: tuple[Candidate, ...]
     effects: tuple[Effects, ...]
     rivals: Rivals | None
+    market: Market | None = None
+    pooled_weights: dict[str, float] | None = None  # of the pooled levels, in steady and in slow series
 
 
 @stored("fitted_model")
@@ -101,6 +109,14 @@ class FittedModel:
             for fit in split.fits
         ]
 
+    def weight_records(self) -> list[dict[str, Any]]:
+        return [
+            {"split": self.layout.splits.names[split.number], "member": member, "weight": weight}
+            for split in self.splits
+            if isinstance(model := split.predictor.model, Ensemble)
+            for member, weight in (model.mean_weights | (split.pooled_weights or {})).items()
+        ]
+
     def candidate_records(self) -> list[dict[str, Any]]:
         return [
             {"split": self.layout.splits.names[split.number], **asdict(candidate.objective), "rmse": candidate.error}
@@ -121,3 +137,4 @@ class BlockState:
     anomalies: Anomalies | None = None
     plan: PlannedRows | None = None  # the rows of the sales that come after the last sale
     expected_flags: FloatArray | None = None  # (open flags, series, horizon) for cells without a plan
+    pooled: PooledLevels | None = None  # of the summary's series

@@ -10,13 +10,17 @@ import numpy as np
 from atlas_spark.arrays import BoolArray, FloatArray
 from atlas_spark.atlas.covariates.ranges import measure_ranges
 from atlas_spark.atlas.factorization.search import highest_rank
-from atlas_spark.atlas.interface import MeasureEffects, PairStates, TrainingContext
+from atlas_spark.atlas.interface import MeasureEffects, PairStates, PooledLevels, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
 from atlas_spark.engines.blocks import Blocks, zipped
+from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.steps import StoreSteps
+from atlas_spark.ensemble.competition.store_sales import StoreSales
+from atlas_spark.ensemble.components.decomposition import time_grid
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.errors import InputError
-from atlas_spark.panel import Anomalies, Block, Panel, PanelStatistics
+from atlas_spark.panel import Anomalies, Block, Panel, PanelStatistics, pair_keys
 from atlas_spark.progress import ProgressLog
 from atlas_spark.training.declared_demand import Demand
 from atlas_spark.training.distributions.calibration import calibrate
@@ -59,6 +63,7 @@ class BlockFindings:
 
     of_model: Any  # see `TrainedModel.findings`
     chances: FloatArray | None  # (series, horizon) of a row; None if no series of the split lacks one
+    pooled: PooledLevels | None
 
 
 @dataclass(frozen=True)
@@ -100,13 +105,23 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
     usable = demand.to_train_on(panel)
     if (rank := settings.rank or 0) > highest_rank(usable):
         training.progress.warn(f"The data supports a rank of {highest_rank(usable)} at most, so that replaces {rank}.")
-    trained = (train_paper_model if settings.model == "atlas" else train_ensemble)(usable, training)
+    market = _market(panel, demand, training)
+    steps = market.steps if market else StoreSteps.none()
+    trained, new_pairs = (
+        (train_paper_model(usable, training), None)
+        if settings.model == "atlas"
+        else train_ensemble(usable, training, steps)
+    )
     if usable is not panel:
         usable.release()
     grid = TimeGrid(panel.axes.calendar, horizon, settings.country)
     chances = row_chances(panel, panel.blocks.map(demand), demand.could_have_a_row, grid)
-    holdouts = [HoldoutSales.of(each, trained.sample, demand, grid, chances is not None) for each in trained.holdouts]
-    summary = SeriesSummary.of([trained.sample], horizon, cycle)
+    holdouts = [
+        HoldoutSales.of(each, sample, demand, grid, chances is not None, new_pairs is not None)
+        for sample, forecasts in trained.tested
+        for each in forecasts
+    ]
+    summary = SeriesSummary.of([sample for sample, _ in trained.tested], horizon, cycle)
     closing = [each.name for column in demand.open_flags if (each := panel.axes.covariates[column]).is_flag]
     predictor = Predictor(
         model=trained.model,
@@ -120,6 +135,8 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
         new_pair_chance=_new_pair_chance(stats, int(split.stores.sum()) * int(split.products.sum()), horizon),
         open_flags=demand.open_flags,
         planned=planned_pairs(panel, split.stores, split.products, horizon),
+        new_pairs=new_pairs,
+        steps=steps.ahead(panel.axes.calendar.periods),
     )
     fitted = FittedSplit(
         number=split.number,
@@ -130,9 +147,21 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
         candidates=trained.candidates,
         effects=tuple(each for each in trained.effects if each.covariate not in closing),
         rivals=training.rivals,
+        market=market,
+        pooled_weights=trained.pooled_weights,
     )
     state_of = partial(_block_state, trained.state_of, demand, split.number, horizon)
-    return SplitFit(fitted, state_of, trained.measure_effects, (trained.findings, chances))
+    return SplitFit(fitted, state_of, trained.measure_effects, (trained.findings, chances, trained.pooled))
+
+
+def _market(panel: Panel, demand: Demand, training: TrainingContext) -> Market | None:
+    """Learn what openings and closings do, if the default model is told which stores are near each other."""
+    settings, sites = training.settings, panel.axes.sites
+    if sites is None or settings.model == "atlas" or "openings" in settings.skip_layers:
+        return None
+    with training.progress.stage("Openings and closings"):
+        own = panel.blocks.map(replace(demand, inheritance=None))
+        return Market.of(sites, StoreSales.of(panel, own, time_grid(panel, settings)))
 
 
 def _block_state(
@@ -144,14 +173,17 @@ def _block_state(
     findings: BlockFindings,
 ) -> BlockState:
     block = demand(sales)
-    summary, (state, found) = (
-        SeriesSummary.of(block, horizon, demand.axes.calendar.season),
-        state_of(block, findings.of_model),
-    )
+    summary, with_state = SeriesSummary.of(block, horizon, demand.axes.calendar.season), block
+    if (pooled := findings.pooled) and not pooled.has_state.all():
+        with_state = block.transform(
+            lambda series: series.take(pooled.of(pair_keys(series.stores, series.products)).has_state)
+        )
+    state, found = state_of(with_state, findings.of_model)
     chance = np.ones((len(summary.rows), horizon), np.float32) if findings.chances is None else findings.chances
     anomalies = Anomalies.join([demand.set_aside(block), found])
     flags = expected_flags(demand.open_flags, demand.axes.calendar, horizon, block)
-    return BlockState(block.number, split, summary, state, chance, anomalies, expected_flags=flags)
+    pooled = pooled and pooled.of(pair_keys(summary.stores, summary.products))
+    return BlockState(block.number, split, summary, state, chance, anomalies, expected_flags=flags, pooled=pooled)
 
 
 def _new_pair_chance(stats: PanelStatistics, pairs: int, horizon: int) -> FloatArray:

@@ -13,6 +13,7 @@ from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.cleaning.cleaner import Cleaner, clean
 from atlas_spark.ensemble.cleaning.corrections import Corrections
+from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
 from atlas_spark.ensemble.components.calendar_effects import calendar_design
 from atlas_spark.ensemble.components.lifts import Lifts, fit_lifts, lift_exposure
@@ -26,8 +27,12 @@ from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Block, Panel, Series, hashed_noise, pair_keys
 from atlas_spark.settings.declaration import Layer, ModelSettings
 
-# From the residuals to their factors, and to the future week factors if a model of time gives them.
-Factorize = Callable[[Panel], tuple[Factors, FloatArray | None]]
+# From the residuals to their factors, and to the future week factors.
+Factorize = Callable[[Panel], tuple[Factors, FloatArray]]
+
+
+def time_grid(panel: Panel, settings: ModelSettings) -> TimeGrid:
+    return TimeGrid(panel.axes.calendar, settings.horizon, settings.country, "holidays" not in settings.skip_layers)
 
 
 @dataclass(frozen=True)
@@ -39,9 +44,10 @@ class EnsembleConfig:
     promotions: PromotionDesign
     attributes: dict[str, AttributeRegression]  # of "stores" and of "products"
     tests_promotions: bool  # whether the folds can tell how far to trust the promotion lifts
+    steps: StoreSteps
 
     @classmethod
-    def of(cls, settings: ModelSettings, panel: Panel, sample: Series) -> "EnsembleConfig":
+    def of(cls, settings: ModelSettings, panel: Panel, sample: Series, steps: StoreSteps) -> "EnsembleConfig":
         axes, unit = panel.axes, float(np.abs(sample.sales).sum(dtype=np.float64) / sample.seen.sum()) or 1.0
         measure = partial(measure_variation, count := len(axes.covariates) * ("promotions" not in settings.skip_layers))
         is_price = np.array([each.is_price(settings.price_col) for each in axes.covariates[:count]], bool)
@@ -51,18 +57,13 @@ class EnsembleConfig:
         )
         attributes = {"stores": AttributeRegression.of(axes.stores), "products": AttributeRegression.of(axes.products)}
         is_tested = bool(design.terms) and design.terms == in_sample.terms and not sample.sale_only
-        return cls(settings, unit, design, attributes, is_tested)
+        return cls(settings, unit, design, attributes, is_tested, steps)
 
     def uses(self, layer: Layer) -> bool:
         return layer not in self.settings.skip_layers
 
-    @property
-    def extends_factors(self) -> bool:
-        """Whether a model of time forecasts the week factors. Under the default settings they are only smoothed."""
-        return self.settings.temporal != "sarima" or self.settings.end_to_end
-
     def grid(self, panel: Panel) -> TimeGrid:
-        return TimeGrid(panel.axes.calendar, self.settings.horizon, self.settings.country, self.uses("holidays"))
+        return time_grid(panel, self.settings)
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,9 @@ def lifted_panel(panel: Panel, config: EnsembleConfig) -> Iterator[LiftedPanel]:
     The lifted blocks stay cached for the time of the `with` block, and the findings until they are released.
     """
     grid = config.grid(panel)
-    lifts = fit_lifts(panel, grid, config.unit, config.promotions, calendar_design(grid, config.uses("rhythms")))
+    lifts = fit_lifts(
+        panel, grid, config.unit, config.promotions, calendar_design(grid, config.uses("rhythms")), config.steps
+    )
     raw = panel.blocks.map(lambda block: Block.pack(block.number, (tile.series for tile in lifts.of(block)))).cache()
     try:
         cleaned = clean(panel, raw, grid)

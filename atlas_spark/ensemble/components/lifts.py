@@ -12,6 +12,7 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, ratio, take_rows, without_spikes
 from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.components.calendar_effects import CalendarDesign
 from atlas_spark.ensemble.components.promotion_effects import PromotionDesign, Shelves
 from atlas_spark.ensemble.components.truncation import PoissonFit
@@ -50,7 +51,7 @@ class PromotionInputs:
 
 @dataclass(frozen=True)
 class LiftedSeries:
-    """A tile of series with their lifts. The product of both lifts is the series' only covariate."""
+    """A tile of series with their lifts. Their product with the neighbours' steps is the series' only covariate."""
 
     series: Series
     promotion: FloatArray  # (series, periods)
@@ -67,6 +68,7 @@ class Lifts:
     promotions: PromotionDesign
     calendar: CalendarDesign
     products: LiftParameters
+    steps: StoreSteps  # from the neighbours' openings and closings
 
     def of(self, block: Block) -> Iterator[LiftedSeries]:
         """The block's tiles with their lifts, after each store and series has moved from its products' coefficients."""
@@ -76,13 +78,15 @@ class Lifts:
         products = np.concatenate([tile.series.products for tile in tiles])
         of_promotion, of_calendar = map(NormalEquations.join, zip(*map(self._equations, tiles), strict=True))
         start = take_rows(self.products, products)
-        free = self.promotions.linear_terms
+        free, origin = self.promotions.linear_terms, self.grid.calendar.periods
         promotion = series_coefficients(of_promotion, start.promotion, stores, tuning.PROMOTION_RIDGES, free)
         calendar = series_coefficients(of_calendar, start.calendar, stores, tuning.CALENDAR_RIDGES)
         for tile in tiles:
             own = LiftParameters(promotion[tile.rows], calendar[tile.rows], tile.usual, tile.centred[:, :, -1].T.copy())
             lift = self.promotions.lift(self.promotions.linear_predictor(tile.terms(), own.promotion))
             both = lift * self.calendar.lift(own.calendar, self.grid.periods)
+            if len(self.steps.stores):
+                both *= self.steps.factors(tile.series.stores, range(self.grid.start, origin), origin)
             yield LiftedSeries(replace(tile.series, covariates=both[None]), lift, own, tile)
 
     def inputs(self, block: Block) -> list[PromotionInputs]:
@@ -152,11 +156,13 @@ class Lifts:
             yield tile.series.products, np.column_stack([*equations, np.nan_to_num(tile.usual), ~np.isnan(tile.usual)])
 
 
-def fit_lifts(panel: Panel, grid: TimeGrid, unit: float, design: PromotionDesign, calendar: CalendarDesign) -> Lifts:
+def fit_lifts(
+    panel: Panel, grid: TimeGrid, unit: float, design: PromotionDesign, calendar: CalendarDesign, steps: StoreSteps
+) -> Lifts:
     promotion_terms, calendar_terms, covariates = len(design.terms), calendar.terms.shape[1], len(design.columns)
     counts = promotion_terms, calendar_terms, covariates, covariates
     zeros = LiftParameters(*(np.zeros((len(panel.axes.products), count), np.float32) for count in counts))
-    lifts = Lifts(grid, unit, design, calendar, zeros)
+    lifts = Lifts(grid, unit, design, calendar, zeros, steps)
     ends = np.cumsum(
         [NormalEquations.width(promotion_terms), NormalEquations.width(calendar_terms), covariates, covariates]
     )

@@ -14,7 +14,7 @@ from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
 from atlas_spark.panel import Block, Panel
 from atlas_spark.tags import stored
 
-_Totals = list[tuple[IntArray, IntArray, FloatArray, FloatArray]]  # each tile's stores, products, sales and exposures
+SeriesTotals = tuple[IntArray, IntArray, FloatArray, FloatArray]  # some series' stores, products, sales and exposures
 
 
 @stored("sizes")
@@ -29,10 +29,16 @@ class Sizes:
 def fit_sizes(
     panel: Panel, lifted: Blocks[Block], recency: FloatArray, attributes: dict[str, AttributeRegression]
 ) -> Sizes:
-    """Fit store and product sizes in turn, so that a product that is sold only in large stores is not overrated."""
     totals = lifted.map(
         lambda block: [(s.stores, s.products, s.sales @ recency, lift_exposure(s) @ recency) for s in block]
     )
+    return sizes_of_totals(panel, totals, attributes)
+
+
+def sizes_of_totals(
+    panel: Panel, totals: Blocks[list[SeriesTotals]], attributes: dict[str, AttributeRegression]
+) -> Sizes:
+    """Fit store and product sizes in turn, so that a product that is sold only in large stores is not overrated."""
     totals, stores = totals.cache(), np.ones(len(panel.axes.stores), np.float32)
     try:
         for number in range(tuning.SIZE_ROUNDS + 1):
@@ -57,11 +63,11 @@ def _shrunk(sums: FloatArray, prior_rows: float, attributes: AttributeRegression
     return np.where(known, ratio(sales + prior * guess, exposures + prior), guess).astype(np.float32)
 
 
-def _by_product(store_sizes: FloatArray, tiles: _Totals) -> Iterator[Keyed]:
+def _by_product(store_sizes: FloatArray, tiles: list[SeriesTotals]) -> Iterator[Keyed]:
     for stores, products, sales, exposures in tiles:
         yield products, np.column_stack([sales, exposures * store_sizes[stores]])
 
 
-def _by_store(product_sizes: FloatArray, tiles: _Totals) -> Iterator[Keyed]:
+def _by_store(product_sizes: FloatArray, tiles: list[SeriesTotals]) -> Iterator[Keyed]:
     for stores, products, sales, exposures in tiles:
         yield stores, np.column_stack([sales, exposures * product_sizes[products]])

@@ -24,7 +24,7 @@ MEMBERS: list[Member] = [
     OwnSeason("own_season_medium", "medium", variant_of="level_medium"),
     DampedTrend("trend_latest", "latest", variant_of="level_latest"),
     DampedTrend("trend_medium", "medium", variant_of="level_medium"),
-    ExtendedFactors("factors_extended", "slow", variant_of="factors_slow"),
+    ExtendedFactors("factors_extended", "slow", prior=1, variant_of="factors_slow"),
     UnpromotedLevel("unpromoted"),
     Analogues("analogues", prior=8),
 ]

@@ -64,15 +64,18 @@ class ExtendedFactors(FactorLevel):
 
     factorization: ResidualFactorization | None = None
 
-    def gets_weight(self, config: EnsembleConfig) -> bool:
-        return config.uses("factorization") and config.extends_factors
-
     def fit(self, components: Components, sample: Panel) -> Member:
         factorization = components.factorization
         return self if factorization.future_weeks is None else replace(self, factorization=factorization)
+
+    def state(self, history: SeriesHistory) -> MemberState:
+        return {**super().state(history), "bounds": np.column_stack(history.level_bounds(tuning.TREE_REACH))}
 
     def forecast(self, state: MemberState, future: FutureEffects) -> FloatArray:
         if self.factorization is None or self.factorization.future_weeks is None:
             return super().forecast(state, future)
         weeks = self.factorization.future_weeks[: future.season.shape[1]]
-        return self.factorization.fitted(future.stores, future.products, weeks) * (future.calendar * future.promotion)
+        fitted = self.factorization.fitted(future.stores, future.products, weeks)
+        if "bounds" in state:  # a model of format 1 has none
+            fitted = np.clip(fitted, state["bounds"][:, :1] * future.season, state["bounds"][:, 1:] * future.season)
+        return fitted * (future.calendar * future.promotion)

@@ -77,8 +77,17 @@ def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
             *key_output(keys, axes, "product", of["product"], "The product, for a product's total"),
             Column("group_name", texts(groups, present[rows]), "The region, product group or value; null for none"),
             *ahead(keys, axes.calendar, axes.calendar.periods, steps),
-            Column("forecast", expected[present].ravel(), "Expected sales: the sum of forecast times chance"),
+            Column(
+                "forecast",
+                expected[present].ravel(),
+                "Expected sales: the sum of forecast times chance, plus new_pairs",
+            ),
             *spread_columns(request, Spread.of(request, quantiles, expected).take(present)),
+            Column(
+                "new_pairs",
+                sums.new_pairs[present].ravel(),
+                "The part of forecast from never-sold pairs that have no rows",
+            ),
         ]
         parts.append(table(*columns))
     return pa.concat_tables(parts)

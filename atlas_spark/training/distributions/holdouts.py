@@ -28,9 +28,18 @@ class HoldoutSales:
 
     @classmethod
     def of(
-        cls, holdout: HoldoutForecast, sample: Series, demand: Demand, grid: TimeGrid, has_gaps: bool
+        cls,
+        holdout: HoldoutForecast,
+        sample: Series,
+        demand: Demand,
+        grid: TimeGrid,
+        has_gaps: bool,
+        has_new_pairs: bool,
     ) -> "HoldoutSales":
-        """Join a holdout to the sample's sales. Without gaps in the input, a cell that the sample lacks was closed."""
+        """Join a holdout to the sample's sales. Without gaps in the input, a cell that the sample lacks was closed.
+
+        If the model forecasts new pairs of known stores and products, their sales are no error of the other series.
+        """
         origin, (_, horizon) = holdout.origin, holdout.forecast.mean.shape
         rows, everything = (
             np.flatnonzero(np.isfinite(holdout.forecast.mean).all(axis=1)),
@@ -38,6 +47,10 @@ class HoldoutSales:
         )
         known = np.flatnonzero(sample.seen[:, :origin].any(axis=1))[rows]
         past, ahead = sample.between(0, origin).take(known), everything.take(known)
+        if has_new_pairs:
+            is_new = np.isin(sample.stores, past.stores) & np.isin(sample.products, past.products)
+            is_new[known] = False
+            everything = everything.take(~is_new)
         chance = ahead.seen.astype(np.float32)
         if has_gaps:
             chance = _chances(past, demand, replace(grid, calendar=grid.calendar.until(origin), horizon=horizon))

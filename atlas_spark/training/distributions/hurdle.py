@@ -8,21 +8,19 @@ is uncertain for its size is also skewed. Sales that come in whole numbers are r
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray, join_rows
+from atlas_spark.ensemble.glm import BoundedRegression, GlmDesign, gamma_loss, logistic_loss
 from atlas_spark.tags import stored
-from atlas_spark.training.distributions.glm import Loss, fit_glm, gamma_loss, logistic_loss
 
 KNOTS = np.linspace(-3.5, 3.5, 29)  # the normal scores at which the errors' quantiles are kept
 _BANDS, _ERRORS_A_BAND = 8, 1000
 _PRIOR_FREEDOM, _PRIOR_TAIL_ERRORS = 5, 2.0  # a quantile with so few errors beyond it is half that of Student's t
 _REVERSAL = 0.25  # the chance that the holdouts' bias turns into its opposite
-_LEAST_SPREAD, _RARE = 0.05, 0.001  # added to a feature's deviation; the share of it that is clipped at each end
 
 
 @stored("error_quantiles")
@@ -127,22 +125,6 @@ class Guess:
         return replace(self, **arrays, features={name: flat(values) for name, values in self.features.items()})
 
 
-@stored("bounded_regression")
-class BoundedRegression:
-    """A linear predictor whose features are clipped to the range that it was fitted on."""
-
-    intercept: float
-    terms: dict[str, tuple[float, float, float, float]]  # by feature: its coefficient, mean, lowest and highest
-
-    def __call__(self, features: dict[str, FloatArray]) -> FloatArray:
-        linear: FloatArray = np.array(self.intercept, np.float32)
-        for name in sorted(self.terms.keys() & features.keys(), key=lambda name: (features[name].size, name)):
-            coefficient, mean, lowest, highest = self.terms[name]
-            term = (np.clip(features[name], lowest, highest) - mean) * coefficient
-            linear = linear + np.where(np.isnan(term), 0, term)
-        return linear
-
-
 @stored("hurdle_model")
 class HurdleModel:
     errors: ErrorQuantiles
@@ -176,40 +158,22 @@ def fit_hurdle(guess: Guess, sales: FloatArray, weights: FloatArray) -> HurdleMo
     """Calibrate a guess of flat arrays on the sales that came."""
     weights, sold, model = weights / weights.mean(), sales != 0, replace(HurdleModel.untested(), zeros=None)
     if not sold.all():
-        zeros = _Design(guess.features).fit(logistic_loss, (~sold).astype(float), model._zero_odds(guess), weights)
+        zeros = GlmDesign(guess.features).fit(logistic_loss, (~sold).astype(float), model._zero_odds(guess), weights)
         model = replace(model, zeros=zeros)
     if not sold.any():
         return model
     guess, sales, weights = guess.chosen(sold), sales[sold], weights[sold]
     first = model(guess)
-    design, sizes = _Design(_with_zeros(guess.features, first.zero_chance)), np.abs(sales - first.centre) / first.scale
+    design, sizes = (
+        GlmDesign(_with_zeros(guess.features, first.zero_chance)),
+        np.abs(sales - first.centre) / first.scale,
+    )
     model = replace(model, scale=design.fit(gamma_loss, sizes + 1e-6, np.zeros(len(sizes)), weights))
     scale = model(guess).scale
     errors, relative = (sales - first.centre) / scale, _relative(scale, first.centre)
     bands = np.array_split(np.argsort(relative, kind="stable"), np.clip(len(errors) // _ERRORS_A_BAND, 1, _BANDS))
     table = ErrorQuantiles.of(np.array([_error_quantiles(errors[rows], weights[rows]) for rows in bands]))
     return replace(model, errors=table, band_centres=np.array([np.median(relative[rows]) for rows in bands]))
-
-
-@dataclass(frozen=True)
-class _Design:
-    features: dict[str, FloatArray]
-
-    @cached_property
-    def _known(self) -> dict[str, FloatArray]:
-        known = {name: values[~np.isnan(values)].astype(np.float64) for name, values in self.features.items()}
-        return {name: values for name, values in known.items() if values.size and np.ptp(values) > 0}
-
-    def fit(self, loss: Loss, targets: FloatArray, offset: FloatArray, weights: FloatArray) -> BoundedRegression:
-        columns, facts = np.zeros((len(targets), len(self._known))), []
-        for place, (name, values) in enumerate(self._known.items()):
-            (lowest, highest), mean = np.quantile(values, [_RARE, 1 - _RARE]), values.mean()
-            spread = values.std() + _LEAST_SPREAD
-            columns[:, place] = np.nan_to_num((self.features[name].clip(lowest, highest) - mean) / spread)
-            facts.append((spread, float(mean), float(lowest), float(highest)))
-        intercept, *slopes = fit_glm(loss, columns, targets, offset, weights)
-        terms = [(float(slope / fact[0]), *fact[1:]) for slope, fact in zip(slopes, facts, strict=True)]
-        return BoundedRegression(float(intercept), dict(zip(self._known, terms, strict=True)))
 
 
 def _with_zeros(features: dict[str, FloatArray], zero_chance: FloatArray) -> dict[str, FloatArray]:

@@ -1,0 +1,167 @@
+"""The passes over the bundles of products, which fit the store factors, the new pairs and the pooled levels."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, concatenate_rows, take_rows
+from atlas_spark.engines.blocks import Blocks
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.assortment.new_pairs import NewPairModel, PairSide, thresholds
+from atlas_spark.ensemble.assortment.pair_history import Binning, PairHistory
+from atlas_spark.ensemble.assortment.pooled_levels import LevelRows, fit_levels, pooled_levels, sampling_sizes
+from atlas_spark.ensemble.assortment.snapshots import SLICES, Snapshot
+from atlas_spark.ensemble.assortment.starts import StartRows, busiest, fit_starts, product_side, store_side
+from atlas_spark.ensemble.assortment.store_factors import StoreFactors
+from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
+from atlas_spark.ensemble.components.sizes import SeriesTotals, Sizes, sizes_of_totals
+from atlas_spark.ensemble.sums import Keyed, sum_by_position
+from atlas_spark.panel import Panel, find
+
+
+@dataclass(frozen=True)
+class PairLevels:
+    """The pooled levels of some series at one origin. Every array is (series,)."""
+
+    keys: IntArray  # sorted
+    levels: FloatArray
+    is_slow: BoolArray
+
+    @classmethod
+    def join(cls, parts: list["PairLevels"]) -> "PairLevels":
+        joined = concatenate_rows(parts)
+        return take_rows(joined, np.argsort(joined.keys))
+
+
+@dataclass(frozen=True)
+class _Origins:
+    """What a task needs to see its bundle as it stood at each origin."""
+
+    binning: Binning
+    stores: int
+    factors: tuple[StoreFactors, ...] = ()  # at each of the binning's origins
+
+    def at(self, place: int, history: PairHistory) -> Snapshot:
+        return Snapshot(history, self.binning, self.binning.origins[place], self.stores)
+
+    def store_sums(self, history: PairHistory) -> Iterator[Keyed]:
+        """For each origin, the slices' sums and the pairs' sampling sizes."""
+        columns = []
+        for snapshot in (self.at(place, history) for place in range(len(self.binning.origins))):
+            sizes = sampling_sizes(snapshot) if self.binning.for_levels else 0 * snapshot.ages
+            columns += [snapshot.store_sums(), np.bincount(history.pairs.stores, sizes, self.stores)[:, None]]
+        yield np.arange(self.stores), np.hstack(columns)
+
+    def iterated(self, history: PairHistory) -> Iterator[Keyed]:
+        images = [each.iterated(self.at(place, history)) for place, each in enumerate(self.factors)]
+        yield np.arange(self.stores), np.hstack(images)
+
+    def start_rows(self, share: float, seed: int, history: PairHistory) -> tuple[PairSide, list[StartRows]]:
+        places = range(1, min(len(self.factors), 1 + tuning.START_ORIGINS))
+        rows = [StartRows.drawn(self.at(place, history), self.factors[place], share, seed) for place in places]
+        return busiest(product_side(self.at(0, history), self.factors[0]), tuning.MOST_NEW_PRODUCTS), rows
+
+    def level_rows(self, shares: FloatArray, seed: int, history: PairHistory) -> list[LevelRows]:
+        places = range(1, len(self.factors))
+        return [LevelRows.drawn(self.at(place, history), self.factors[place], shares[place], seed) for place in places]
+
+    def levels(self, trees: str, place: int, keys: IntArray | None, history: PairHistory) -> PairLevels:
+        snapshot, pairs = self.at(place, history), history.pairs
+        rows = np.flatnonzero((snapshot.ages > 0) & (keys is None or find(pairs.keys, keys) >= 0))
+        levels = pooled_levels(trees, snapshot, self.factors[place], rows)
+        return PairLevels(pairs.keys[rows], levels, pairs.is_slow[rows])
+
+    def carried(self, unit: float, history: PairHistory) -> list[SeriesTotals]:
+        """The recent sales of the pairs that sold in the last quarter, as a new store's are counted."""
+        first = self.binning.origins[0] - max(1, self.binning.slow.grid.year // 4) - self.binning.edges[0]
+        rows = np.flatnonzero(np.diff(history.sales[:, max(first, 0) :].indptr))
+        sales = np.asarray(history.sales[rows][:, max(first, 0) :].sum(axis=1))[:, 0] * (self.binning.unit / unit)
+        periods = np.full(len(rows), history.sales.shape[1] - max(first, 0), np.float32)
+        return [(history.pairs.stores[rows], history.pairs.products[rows], sales, periods)]
+
+
+@dataclass(frozen=True)
+class Bundles:
+    """A panel's pairs, cached by product, with the store factors at each origin."""
+
+    panel: Panel
+    histories: Blocks[PairHistory]
+    origins: _Origins
+    sampling_sizes: FloatArray  # (origins,) summed over the pairs
+    seed: int
+
+    def new_pairs(self, horizon: int) -> NewPairModel:
+        binning, stats, factors = self.origins.binning, self.panel.stats, self.origins.factors[0]
+        starts = stats.period_starts[binning.origins[: 1 + tuning.START_ORIGINS][-1] :].sum()
+        share = min(1.0, tuning.START_ROWS / max(starts, stats.series / 10))
+        sides, rows = zip(
+            *self.histories.map(partial(self.origins.start_rows, share, self.seed)).collect(), strict=True
+        )
+        stores = store_side(factors)
+        most = min(tuning.MOST_NEW_PRODUCTS, tuning.MOST_NEW_PAIRS // len(stores.positions))
+        both = stores, busiest(concatenate_rows(sides), most)
+        drawn = concatenate_rows([part for at_origin in zip(*rows, strict=True) for part in at_origin])
+        model = fit_starts(drawn, both, binning.unit, binning.origins[0] - binning.origins[1], horizon)
+        histogram = self.histories.total(lambda each: model.histogram(each.pairs.keys, np.unique(each.pairs.products)))
+        likely, sampled = thresholds(histogram, stats.series)
+        return replace(model, likely_above=likely, sampled_above=sampled)
+
+    def levels(self, sampled: IntArray) -> tuple[Blocks[tuple[int, PairLevels]], dict[int, PairLevels]]:
+        """Return the cached levels by the panel's block, and those of some sorted keys at the holdouts' origins.
+
+        The second come from trees that learnt only from the periods before the holdouts.
+        """
+        origins, blocks = self.origins, self.panel.stats.store_blocks - 1
+        shares = tuning.POOLED_ROWS / (len(origins.factors) - 1) / np.maximum(self.sampling_sizes, 1e-9)
+        rows = list(zip(*self.histories.map(partial(origins.level_rows, shares, self.seed)).collect(), strict=True))
+        early = [part for parts in rows[tuning.REFITS :] for part in parts]
+        with self.histories.meanwhile(partial(fit_levels, early, self.seed)) as tested:
+            trees = fit_levels([part for parts in rows for part in parts], self.seed)
+            at = [partial(origins.levels, tested(), place, sampled) for place in range(1, 1 + tuning.REFITS)]
+        parts = zip(*self.histories.map(lambda history: [each(history) for each in at]).collect(), strict=True)
+        holdouts = dict(zip(origins.binning.origins[1:], (PairLevels.join(list(each)) for each in parts), strict=False))
+        levels = self.histories.map(partial(origins.levels, trees, 0, None))
+        by_block = levels.regroup(partial(_by_block, blocks), _joined, int(blocks.max()) + 1)
+        return by_block.computed(), holdouts
+
+    def sizes(self, unit: float, attributes: dict[str, AttributeRegression]) -> Sizes:
+        """Store and product sizes in this unit, from all series."""
+        return sizes_of_totals(self.panel, self.histories.map(partial(self.origins.carried, unit)), attributes)
+
+
+@contextmanager
+def bundled(panel: Panel, binning: Binning, factorize: bool, seed: int) -> Iterator[Bundles]:
+    """Shuffle a panel's pairs by product, and fit the store factors. The bundles stay for the `with` block."""
+    stats, stores, count = panel.stats, len(panel.axes.stores), len(binning.origins)
+    bundles = min(int(np.count_nonzero(np.unique(stats.store_blocks))), -(-stats.series // tuning.BUNDLE_SERIES))
+    pieces = panel.blocks.map(binning)
+    histories = pieces.regroup(
+        lambda each: each.by_product(bundles) if each else (), lambda _, parts: PairHistory.of_bundle(parts), bundles
+    ).cache()
+    try:
+        origins = _Origins(binning, stores)
+        sums = sum_by_position(histories, origins.store_sums, (stores, count * (len(SLICES) + 1)), bundles)
+        sums = sums.astype(np.float32).reshape(stores, count, -1)
+        ids = min(np.count_nonzero(stats.store_rows), np.count_nonzero(stats.product_rows))
+        rank = min(tuning.ASSORTMENT_RANK, ids // tuning.IDS_A_FACTOR, tuning.FACTOR_NUMBERS // (stores * count))
+        start = (panel.axes.stores.noise(rank * factorize, seed) - 0.5).astype(np.float32)
+        factors = [StoreFactors(sums[:, place, :-1].copy(), start) for place in range(count)]
+        for _ in range(tuning.SUBSPACE_ROUNDS * bool(start.size)):
+            iterate = replace(origins, factors=tuple(factors)).iterated
+            images = np.split(sum_by_position(histories, iterate, (stores, count * rank), bundles), count, axis=1)
+            factors = [each.with_basis(image) for each, image in zip(factors, images, strict=True)]
+        yield Bundles(panel, histories, replace(origins, factors=tuple(factors)), sums[:, :, -1].sum(axis=0), seed)
+    finally:
+        histories.release()
+
+
+def _by_block(blocks: IntArray, levels: PairLevels) -> Iterator[tuple[int, PairLevels]]:
+    numbers = blocks[levels.keys & 0xFFFFFFFF]
+    return ((number, take_rows(levels, np.flatnonzero(numbers == number))) for number in np.unique(numbers).tolist())
+
+
+def _joined(number: int, pieces: list[PairLevels]) -> tuple[int, PairLevels]:
+    return number, PairLevels.join(pieces)

@@ -1,0 +1,131 @@
+"""Pooled levels: boosted trees that give a pair's mean sales over the horizon.
+
+They learn from the whole panel at several earlier origins. Their inputs are the pair's own history, how its product
+and its store have moved, and the factorization's fit of it. The target is sales over a plain smoothed level.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, add_up, concatenate_rows, ratio, take_rows
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.assortment.snapshots import SLICES, WINDOWS, Slices, Snapshot, margin_features
+from atlas_spark.ensemble.assortment.store_factors import StoreFactors
+from atlas_spark.ensemble.boosting import fit_trees, predict_trees
+from atlas_spark.panel import hashed_noise
+
+_FITTED = (*(f"sales_{window}" for window in WINDOWS), "count_quick", "count_slow", "count_long_run", "count_year_ago")
+_COMPARED = (
+    *(("count_quick", "count_slow"), ("count_slow", "count_long_run"), ("count_year_ago", "count_long_run")),
+    *(("sales_quick", "sales_slow"), ("sales_medium", "sales_long_run"), ("sales_year_ago", "sales_long_run")),
+    ("sales_year_ago", "sales_before_year_ago"),
+)
+_FLOOR = np.float32(tuning.LEAST_POOLED_LEVEL)
+
+
+@dataclass(frozen=True)
+class LevelRows:
+    """Training rows from one origin."""
+
+    keys: IntArray
+    inputs: FloatArray  # (rows, features)
+    targets: FloatArray
+    weights: FloatArray
+
+    @classmethod
+    def drawn(cls, snapshot: Snapshot, factors: StoreFactors, share: float, seed: int) -> "LevelRows":
+        """Draw each pair with a chance of `share` times its `sampling_sizes`."""
+        binning, keys, origin = snapshot.binning, snapshot.history.pairs.keys, snapshot.origin
+        chances = np.minimum(share * sampling_sizes(snapshot), 1)
+        rows = np.flatnonzero(hashed_noise(keys, 1, seed + origin)[:, 0] < chances)
+        start, length, base = origin - binning.edges[0], binning.origins[0] - binning.origins[1], _base(snapshot)[rows]
+        sales = np.asarray(snapshot.history.sales[rows][:, start : start + length].sum(axis=1))[:, 0] / length
+        weights = base**tuning.TREE_SIZE_POWER / chances[rows]
+        return cls(keys[rows], _inputs(snapshot, factors, rows), sales / base, weights)
+
+
+def sampling_sizes(snapshot: Snapshot) -> FloatArray:
+    """Large pairs hold most of the error, and are drawn more."""
+    sizes: FloatArray = _base(snapshot) ** tuning.POOLED_SAMPLING_POWER * (snapshot.ages > 0)
+    return sizes
+
+
+def fit_levels(parts: list[LevelRows], seed: int) -> str:
+    """Fit the trees. The rows are sorted, so that the result does not depend on the number of blocks."""
+    rows = concatenate_rows(parts)
+    rows = take_rows(rows, np.argsort(rows.keys, kind="stable"))
+    return fit_trees(rows.inputs, rows.targets, rows.weights, seed)
+
+
+def pooled_levels(trees: str, snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> FloatArray:
+    """The levels of some pairs, in the input's units. A pair that has only ever had zeros keeps to zero."""
+    if not len(rows):
+        return np.zeros(0, np.float32)
+    multiples = np.maximum(predict_trees(trees, _inputs(snapshot, factors, rows)), 0)
+    has_sold = snapshot.slices["count_long_run"][rows] > 0
+    levels: FloatArray = multiples * _base(snapshot)[rows] * has_sold * np.float32(snapshot.binning.unit)
+    return levels
+
+
+def level_weights(changes: FloatArray, errors: FloatArray, sizes: FloatArray, is_slow: BoolArray) -> FloatArray:
+    """The pooled levels' weight in steady series and in slow ones, from the holdouts' (series,) sums."""
+    weighted = changes * (sizes + sizes.mean() * tuning.SMALLEST_CELL + 1e-20) ** (tuning.TREE_SIZE_POWER - 2)
+    sums = np.column_stack([weighted * errors, weighted * changes, changes != 0])
+    moments, squares, count = add_up(is_slow.astype(np.int32), sums.astype(np.float64), 2).T
+    fitted, prior = ratio(moments, squares).clip(0, 1), tuning.POOLED_PRIOR_SERIES
+    weights: FloatArray = (count * fitted + prior * tuning.POOLED_PRIOR_WEIGHT) / (count + prior)
+    return weights
+
+
+def _base(snapshot: Snapshot) -> FloatArray:
+    """A level between the one that counts the periods before a pair's start as zeros, and the one that does not."""
+    means = (snapshot.slices[f"sales_{name}"] / np.sqrt(_covered(snapshot, name)) for name in ("slow", "long_run"))
+    base: FloatArray = (next(means) + next(means)) / 2 + _FLOOR
+    return base
+
+
+def _covered(snapshot: Snapshot, window: str) -> FloatArray:
+    """The share of a window's weight that falls on each pair's own periods."""
+    shares = np.cumsum(snapshot.weights[: snapshot.origin - snapshot.binning.edges[0], WINDOWS.index(window)][::-1])
+    covered: FloatArray = shares[(snapshot.ages - 1).clip(0, len(shares) - 1)]
+    return covered
+
+
+def _inputs(snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> FloatArray:
+    stores, places, base = snapshot.history.pairs.stores[rows], snapshot.products[1][rows], _base(snapshot)[rows]
+    own, of_products = {name: values[rows] for name, values in snapshot.slices.items()}, snapshot.product_sums()
+    fits = factors.fits(snapshot, _FITTED, rows) if factors.basis.size else {}
+    slow = SLICES.index("sales_slow")
+    by_sizes = ratio(factors.sums[stores, slow], factors.sums[:, slow].sum()) * of_products[places, slow]
+    features = {
+        **{name: (own[name] + _FLOOR) / base for name in SLICES[: len(WINDOWS)]},
+        **{f"count_{name}": own[f"count_{name}"] / _covered(snapshot, name)[rows] for name in WINDOWS[:4]},
+        **_lumps(snapshot, rows, base),
+        "base": base,
+        "age": np.minimum(snapshot.ages[rows], 2 * snapshot.binning.slow.grid.year),
+        "by_sizes": by_sizes / base,
+        **{f"fit_{name}": (fit + _FLOOR) / (base if "sales" in name else 1) for name, fit in fits.items()},
+        **{f"fit_{a}_{b}": (fits[a] + _FLOOR / 10) / (fits[b] + _FLOOR / 10) for a, b in _COMPARED if fits},
+    }
+    columns = [np.log(values + _FLOOR) for values in features.values()]
+    columns += [values[places] for values in margin_features("product", of_products).values()]
+    columns += [values[stores] for values in margin_features("store", factors.sums).values()]
+    return np.array(columns, np.float32).T
+
+
+def _lumps(snapshot: Snapshot, rows: IntArray, base: FloatArray) -> Slices:
+    """How large the pairs' sales are when they come, and whether the next is due."""
+    periods = snapshot.origin - snapshot.binning.edges[0]
+    sales, weights = snapshot.history.sales[rows][:, :periods], snapshot.weights[:periods, WINDOWS.index("long_run")]
+    count, last = np.diff(sales.indptr), sales.indptr[1:] - 1
+    idle = np.where(count > 0, periods - np.append(sales.indices, 0)[last], periods)
+    share = snapshot.slices["count_long_run"][rows]
+    return {
+        "idle": idle,
+        "sales_missed": idle * share / _covered(snapshot, "long_run")[rows],
+        "sales_count": np.minimum(count, 20),
+        "last_sale": np.append(sales.data, 0)[last] * (count > 0) / base,
+        "mean_root": ratio((sales.sqrt() @ weights) ** 2, base * share),
+        "mean_square": sales.power(2) @ weights / base**2,
+    }

@@ -1,0 +1,89 @@
+"""What is known of pairs, products and stores at one origin. Nothing here uses a later period."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from atlas_spark.arrays import FloatArray, IntArray, add_up, ratio
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.assortment.pair_history import Binning, PairHistory
+
+WINDOWS = ("quick", "medium", "slow", "long_run", "year_ago", "before_year_ago")
+# A slice is a store x product matrix: mean sales or the share of periods with a sale in a window, or recent starts.
+SLICES = (
+    *(f"{kind}_{window}" for kind in ("sales", "count") for window in WINDOWS),
+    *("starts_quick", "starts_slow", "pairs"),
+)
+Slices = dict[str, FloatArray]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A bundle of whole products, as it stood at an origin. Pairs that start later have zeros."""
+
+    history: PairHistory
+    binning: Binning
+    origin: int
+    stores: int  # on the axis
+
+    @cached_property
+    def ages(self) -> IntArray:
+        """The periods from each pair's first row up to the origin."""
+        ages: IntArray = np.maximum(self.origin - self.history.pairs.first, 0)
+        return ages
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        """The (bins, WINDOWS) weights, which add up to one over the periods. A year ago is the horizon's match."""
+        grid, length = self.binning.slow.grid, self.binning.origins[0] - self.binning.origins[1]
+        ages = self.origin - 1 - np.arange(self.binning.origins[0])
+
+        def decay(name: str, back: int = 0) -> FloatArray:
+            return (ages >= back) * 0.5 ** ((ages - back) / (tuning.HALF_LIVES[name] * grid.pace)).clip(0, 30)
+
+        year_ago = (ages < grid.year) & (ages >= max(grid.year - length, 0))
+        weights = np.column_stack([*map(decay, WINDOWS[:4]), year_ago, decay("slow", grid.year)])
+        return self.binning.of_bins(ratio(weights, weights[grid.start :].sum(axis=0)))
+
+    @cached_property
+    def slices(self) -> Slices:
+        """Each of SLICES, as (pairs,)."""
+        is_known, pace = (self.ages > 0).astype(np.float32), self.binning.slow.grid.pace
+        means = np.hstack([self.history.sales @ self.weights, self.history.counts @ self.weights]).T
+        starts = (is_known * 0.5 ** (self.ages / (weeks * pace)).clip(0, 30) for weeks in tuning.START_HALF_LIVES)
+        return dict(zip(SLICES, np.array([*means, *starts, is_known], np.float32), strict=True))
+
+    @cached_property
+    def products(self) -> tuple[IntArray, IntArray]:
+        """The bundle's products, and each pair's place among them."""
+        products, places = np.unique(self.history.pairs.products, return_inverse=True)
+        return products, places
+
+    def matrix(self, values: FloatArray) -> sparse.csr_matrix:
+        """The pairs' values as (the bundle's products, stores)."""
+        products, places = self.products
+        bounds = np.searchsorted(places, np.arange(len(products) + 1))
+        return sparse.csr_matrix((values, self.history.pairs.stores, bounds), (len(products), self.stores))
+
+    def store_sums(self) -> FloatArray:
+        """The bundle's part of each store's (stores, SLICES) sums."""
+        return add_up(self.history.pairs.stores, np.column_stack(list(self.slices.values())), self.stores)
+
+    def product_sums(self) -> FloatArray:
+        return add_up(self.products[1], np.column_stack(list(self.slices.values())), len(self.products[0]))
+
+
+def margin_features(noun: str, sums: FloatArray) -> Slices:
+    """The features of stores or of products, from their (ids, SLICES) sums. Most are against the slow window."""
+    logs = dict(zip(SLICES, np.log(sums.T + np.float32(tuning.MARGIN_PRIOR)), strict=True))
+    features = {name: logs[name] - logs[f"{name.partition('_')[0]}_slow"] for name in SLICES[:-1] if "slow" not in name}
+    features |= {
+        "count": logs["count_slow"],
+        "sale_size": logs["sales_slow"] - logs["count_slow"],
+        "starts": logs["starts_slow"] - logs["count_slow"],
+        "pairs": logs["pairs"] - logs["count_slow"],
+        "season": logs["sales_year_ago"] - logs["sales_before_year_ago"],
+    }
+    return {f"{noun}_{name}": values for name, values in features.items()}
