@@ -19,6 +19,7 @@ from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.prediction import Prediction
 from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
+from atlas_spark.packing.store_plans import StorePlan
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading import is_in_memory
 from atlas_spark.report import notebook
@@ -31,10 +32,11 @@ from atlas_spark.storage.saved_model import SavedModel, open_model
 from atlas_spark.storage.scratch import ScratchTables
 from atlas_spark.storage.tables.effects_and_rivals import effects_table, rivals_table
 from atlas_spark.storage.tables.forecasts import totals_table
+from atlas_spark.storage.tables.store_changes import store_changes_table
 from atlas_spark.workflows import forecast
 from atlas_spark.workflows.backtest import score
 from atlas_spark.workflows.context import check_extras, input_tables, running
-from atlas_spark.workflows.predict import as_fitted, predict_saved
+from atlas_spark.workflows.predict import as_fitted, predict_saved, store_plan_for
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkFrame
@@ -154,12 +156,19 @@ class AtlasModel(Generic[FrameT]):
         self._saved, self._run, self._frames, self._future = saved, run, frames, future
 
     @shows_keywords(PredictKeywords)
-    def predict(self, future: TableLike | None = None, **settings: Unpack[PredictKeywords]) -> FrameT:
+    def predict(
+        self,
+        future: TableLike | None = None,
+        *,
+        store_plan: TableLike | None = None,
+        **settings: Unpack[PredictKeywords],
+    ) -> FrameT:
         """Forecast each store and product for each period of the horizon.
 
         Args:
             future: The planned covariates, by period and any of store, region, product and group. A value that it
                 leaves out is forecast from its series' history.
+            store_plan: Stores and rivals that might open or close, as in `store_changes`.
             **settings: Settings for this call alone, such as `quantiles`, `pairs`, `explain` or a shorter `horizon`.
 
         Returns:
@@ -173,16 +182,24 @@ class AtlasModel(Generic[FrameT]):
         Example:
             >>> model.predict(future="plan.csv", explain=True)
         """
-        prediction = self._predict(future, self._settings_with(settings))
+        own = self._settings_with(settings)
+        prediction = self._predict(future, own, self._store_plan(store_plan, own))
         forecasts: FrameT = self._frames.of(forecast.forecast_rows(self._saved.fitted, prediction))
         return forecasts
 
     @shows_keywords(PredictKeywords)
-    def totals(self, future: TableLike | None = None, **settings: Unpack[PredictKeywords]) -> FrameT:
+    def totals(
+        self,
+        future: TableLike | None = None,
+        *,
+        store_plan: TableLike | None = None,
+        **settings: Unpack[PredictKeywords],
+    ) -> FrameT:
         """Add up the expected sales by store, product, region, product group, chain, and each of `totals_by`.
 
         Args:
             future: The planned covariates, as in `predict`.
+            store_plan: Stores and rivals that might open or close, as in `store_changes`.
             **settings: Settings for this call alone, as in `predict`.
 
         Returns:
@@ -191,9 +208,38 @@ class AtlasModel(Generic[FrameT]):
         Example:
             >>> model.totals().query("total_by == 'chain'")
         """
-        with self._predict(future, self._settings_with(settings)) as prediction:
+        own = self._settings_with(settings)
+        with self._predict(future, own, self._store_plan(store_plan, own)) as prediction:
             totals: FrameT = self._frames.of(Rows.of(totals_table(self._saved.fitted, prediction)))
         return totals
+
+    @shows_keywords(PredictKeywords)
+    def store_changes(
+        self, store_plan: TableLike, future: TableLike | None = None, **settings: Unpack[PredictKeywords]
+    ) -> pd.DataFrame:
+        """Tell what opening or closing some stores would do to each of them, to their neighbours and to the chain.
+
+        Args:
+            store_plan: A row for each store or rival that might open or close: its id, `start` or `end`, and for a
+                new one its coordinates or region, and optionally `like` and `rival`.
+            future: The planned covariates, as in `predict`.
+            **settings: Settings for this call alone, as in `predict`.
+
+        Returns:
+            The `store_changes` table of docs/tables.md. Its first row is the chain's net gain over the horizon.
+
+        Raises:
+            SettingsError: The model was fitted without coordinates or regions, or is the paper's.
+            InputError: The store plan cannot be read, or changes nothing.
+
+        Example:
+            >>> model.store_changes(pd.DataFrame({"store": [99], "like": [1], "region": ["R001"]}))
+        """
+        own = self._settings_with(settings)
+        if (plan := self._store_plan(store_plan, own)) is None:
+            raise SettingsError("store_changes needs a store plan. Pass a table of the stores that open or close.")
+        with self._predict(future, own) as before, self._predict(future, own, plan) as after:
+            return _to_pandas(store_changes_table(self._saved.fitted, plan, before, after))
 
     @shows_keywords(PredictKeywords)
     def plot(
@@ -293,8 +339,13 @@ class AtlasModel(Generic[FrameT]):
 
     @property
     def rivals(self) -> pd.DataFrame:
-        """The `rivals` table: the pairs of stores in each region, and how their residuals move together."""
+        """The `rivals` table: the pairs of neighbouring stores, how their sales move together, and who would gain."""
         return _to_pandas(rivals_table(self._saved.fitted))
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The `weight` of each `member` of the default model, in the mean over the horizon."""
+        return pd.DataFrame(self._saved.fitted.weight_records(), columns=["split", "member", "weight"])
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -329,9 +380,13 @@ class AtlasModel(Generic[FrameT]):
             raise SettingsError(f"{fixed[0]} is a setting of the fit. Pass it to Atlas, and fit again.")
         return as_fitted(settings, self._saved.fitted)
 
-    def _predict(self, future: TableLike | None, settings: Settings) -> Prediction:
+    def _predict(self, future: TableLike | None, settings: Settings, store_plan: StorePlan | None = None) -> Prediction:
         plan = next((each for each in (future, self._future, settings.future) if each is not None), None)
-        return predict_saved(self._saved, plan, settings, self._frames.runtime, self._run.progress)
+        return predict_saved(self._saved, plan, settings, self._frames.runtime, self._run.progress, store_plan)
+
+    def _store_plan(self, given: TableLike | None, settings: Settings) -> StorePlan | None:
+        source = settings.store_plan if given is None else given
+        return store_plan_for(source, self._saved.fitted, settings, self._frames.runtime, self._run.progress)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from atlas_spark.atlas.factorization.factors import Factors
 from atlas_spark.atlas.factorization.rivals import Rivals, find_rivals
 from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.engines.blocks import Blocks
-from atlas_spark.panel import Anomalies, Block, Panel, Series, find
+from atlas_spark.panel import Anomalies, Block, Panel, Series, find, pair_keys
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import ModelSettings
 from atlas_spark.tags import stored
@@ -57,11 +57,11 @@ class Estimate:
 
     def with_mean(self, mean: FloatArray) -> "Estimate":
         """The same with another mean. The parts keep their proportions, and the level takes up what is left."""
-        parts = self.parts
-        if parts is not None:
-            parts = parts * ratio(np.maximum(mean, 0), np.abs(parts).sum(axis=0) * 1e-3 + np.maximum(self.mean, 0))
-            parts = np.where(mean == self.mean, self.parts, parts)
-            parts[PARTS.index("level")] += mean - parts.sum(axis=0)
+        if self.parts is None:
+            return replace(self, mean=mean.astype(np.float32))
+        scales = ratio(np.maximum(mean, 0), np.abs(self.parts).sum(axis=0) * 1e-3 + np.maximum(self.mean, 0))
+        parts = self.parts * np.where(mean == self.mean, 1, scales)
+        parts[PARTS.index("level")] += mean - parts.sum(axis=0)
         return replace(self, mean=mean.astype(np.float32), parts=parts)
 
 
@@ -79,6 +79,9 @@ class PooledLevels:
         rows = find(keys, self.keys)
         levels, weights = (np.append(each, np.float32(0))[rows] for each in (self.levels, self.weights))
         return PooledLevels(keys, levels, weights, np.append(self.has_state, True)[rows])
+
+    def with_state(self, series: Series) -> Series:
+        return series.take(self.of(pair_keys(series.stores, series.products)).has_state)
 
 
 class Model(Protocol):
@@ -182,7 +185,7 @@ class TrainingContext:
     ) -> Factors:
         """Run a final factorization of a whole panel. It is logged, recorded, resumed and warm-started by its name.
 
-        The first one's residuals also tell which stores are rivals. Validation calls `descend` directly.
+        Unless the rivals are known, the first one's residuals tell them. Validation calls `descend` directly.
         """
         resumed = self.checkpoints.load(name) if self.checkpoints else None
 

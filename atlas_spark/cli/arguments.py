@@ -32,6 +32,7 @@ COMMANDS = {
         (
             "output",
             "future",
+            "store_plan",
             "scenario",
             "horizon",
             "quantiles",
@@ -58,6 +59,7 @@ COMMANDS = {
                     "forecasts",
                     "totals",
                     "scenarios",
+                    "store_changes",
                     "effects",
                     "rivals",
                     "anomalies",
@@ -79,6 +81,7 @@ COMMANDS = {
             "preset": {"required": True, "help": "Such as small, rivals, coffee or iri-full."},
             "fill": {"type": float, "help": "The share of a series' weeks that have a row."},
             "strength": {"type": float, "help": "Of the competition within a region, from 0 to 1."},
+            "turnover": {"type": float, "help": "The share of the stores that open, and of those that close."},
         },
     ),
     "demo": Command("Run the whole job on real receipts.", ("output",)),

@@ -24,7 +24,7 @@ from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.ensemble.plan_effects import effect_measurer
 from atlas_spark.ensemble.series_state import series_state
 from atlas_spark.ensemble.stacking import Stacking, stack
-from atlas_spark.panel import Panel, Series, as_series, sample
+from atlas_spark.panel import Panel, Series, as_series, sample, whole_samples
 from atlas_spark.reading.columns import listed
 from atlas_spark.settings.declaration import ModelSettings
 
@@ -79,11 +79,12 @@ def train_ensemble(
         binning = choose_binning(whole, time_grid(whole, settings), settings, steps)
         slow = binning.slow if binning and binning.slow.share_with_state < 1 else None
         panel = whole.transform(slow.with_state) if slow else whole
-        drawn, others = DriverSample.of(panel, settings, steps), [slow.sample(whole, settings.seed)] if slow else []
+        drawn = DriverSample.of(panel, settings, steps)
     with panel.blocks.meanwhile(partial(validate, drawn, training)) as validation:
         with progress.stage("Fit the assortments"):
-            assortment = binning and Assortment.of(whole, binning, drawn.config, [drawn.series, *others])
-        trained = _fit_layers(panel, drawn, validation, training, assortment and assortment.sizes)
+            others = whole_samples(whole, settings.seed, tuning.SLOW_SAMPLE_CELLS) if slow else []
+            assortment = Assortment.of(whole, binning, drawn.config, [drawn.series, *others]) if binning else None
+        trained = _fit_layers(panel, drawn, validation, training, assortment.sizes if assortment else None)
     if panel is not whole:
         panel.release()
     return (assortment.applied_to(trained, others), assortment.new_pairs) if assortment else (trained, None)

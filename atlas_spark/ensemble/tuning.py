@@ -207,7 +207,7 @@ LEAST_INPUT_SPREAD, RAMP_CORNER = 0.02, 0.01  # added to an input's deviation; h
 
 # Openings and closings
 GRAVITY_SHAPES = {  # the values that are tried; `Gravity` has the plain ones
-    "reach_km": (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0),
+    "reach_km": (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0),
     "size_power": (0.0, 0.5, 1.0),
     "overlap_power": (0.0, 1.0, 3.0),
     "outside": (0.1, 1.0, 5.0),
@@ -224,13 +224,15 @@ HANDOVER_KM, HANDOVER_WEEKS = 0.15, 12  # a start this near another's end is the
 FURTHEST_NEIGHBOUR_KM, MOST_NEIGHBOURS = 50.0, 100
 REGION_DISTANCE_STORES = 2000  # that tell the usual distance within a region
 LARGEST_COMPETITION_STEP, SMALLEST_COMPETITION_STEP = 1.0, 0.0005  # in logarithms
+RIVALRY_WEEKS, NEAREST_RIVALS = 4, 6  # movements quicker than this half-life are compared with so many nearest stores'
+RIVAL_GAIN = 0.02  # two stores are also rivals if one would gain this share from the other's closing
 ASSORTMENT_BUCKETS, ASSORTMENT_NUMBERS = 256, 2_000_000  # of the sketch of each store's assortment, and of all stores'
 
 # Slow series and their pooled levels. Sales are in units of the mean sale that is not zero.
 SLOW_SHARE, SLOW_PRIOR_WEEKS = 0.25, 13  # a slow series sells in a smaller share of its periods and of so many more
 FEWEST_SLOW_SERIES = 1000  # from which on levels are pooled
 MOST_SLOW_CELLS, SLOW_SERIES_WITH_STATE = 10_000_000, 2000  # beyond the first, the ensemble sees only so many of them
-SLOW_SAMPLE_CELLS = 2_000_000  # of the sample that calibrates the distributions of the others
+SLOW_SAMPLE_CELLS = 3_000_000  # of the samples of whole stores and whole products that then calibrate distributions
 POOLED_ORIGINS, POOLED_ROWS, POOLED_SAMPLING_POWER = 7, 200_000, 0.8  # the trees' earlier origins, and their rows
 POOLED_PRIOR_WEIGHT, POOLED_PRIOR_SERIES = 0.5, 300  # the levels' weight without evidence, and what that counts for
 LEAST_POOLED_LEVEL = 0.002  # added to a level before it divides

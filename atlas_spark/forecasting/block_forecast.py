@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, concatenate_rows
 from atlas_spark.atlas.interface import PARTS, ForecastCells
 from atlas_spark.forecasting.chosen_pairs import ChosenPairs, PairChoice, choose_pairs
 from atlas_spark.panel import Axes, PlannedRows, find, pair_keys, split_keys
@@ -65,6 +65,9 @@ class Spread:
         is_finite: BoolArray = np.isfinite(self.ends.sum(axis=(0, 1)) + self.quantiles.sum(axis=0))
         return is_finite
 
+    def followed_by(self, other: "Spread") -> "Spread":
+        return Spread(np.concatenate([self.ends, other.ends], axis=2), np.hstack([self.quantiles, other.quantiles]))
+
     def take(self, *index: IntArray) -> "Spread":
         """Index the axes that follow those of the levels and of the quantiles."""
         cells: tuple[slice | IntArray, ...] = (slice(None), *index)
@@ -110,6 +113,14 @@ class Forecast:
     parts: FloatArray | None  # (PARTS, pairs, horizon)
     plan_use: PlanUse
     unlisted: UnlistedPairs | None = None
+
+    def followed_by(self, other: "Forecast") -> "Forecast":
+        """Append the rows of other pairs of the same split and request."""
+        names = "stores", "products", "kinds", "recent", "mean", "chance", "moments"
+        joined = {name: concatenate_rows([getattr(each, name) for each in (self, other)]) for name in names}
+        cumulative = self.cumulative and other.cumulative and self.cumulative.followed_by(other.cumulative)
+        parts = None if self.parts is None or other.parts is None else np.hstack([self.parts, other.parts])
+        return replace(self, **joined, spread=self.spread.followed_by(other.spread), cumulative=cumulative, parts=parts)
 
 
 def forecast_block(

@@ -13,8 +13,10 @@ from atlas_spark.errors import ForecastError, SettingsError
 from atlas_spark.forecasting.block_forecast import Forecast, ForecastRequest, PlanUse, forecast_block
 from atlas_spark.forecasting.overview import ForecastOverview
 from atlas_spark.forecasting.totals import total_levels
+from atlas_spark.forecasting.what_if import NewStore, store_plan_warnings, under_plan
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.packing.plans import Plan, is_wide, with_plans
+from atlas_spark.packing.store_plans import StorePlan
 from atlas_spark.panel import Axes, PlannedRows
 from atlas_spark.progress import ProgressLog
 from atlas_spark.training.fitted import BlockState, FittedModel
@@ -25,6 +27,7 @@ class Prediction:
     """The cached forecasts of all blocks. As a context manager, it frees them at the end."""
 
     request: ForecastRequest
+    axes: Axes  # the model's, with any new stores of a store plan
     forecasts: Blocks[Forecast]
     overview: ForecastOverview
     warnings: list[str]  # about the plan or the lack of one, and about the distributions
@@ -54,6 +57,7 @@ def make_forecasts(
     plan: Plan | None,
     runtime: Runtime,
     progress: ProgressLog,
+    store_plan: StorePlan | None = None,
 ) -> Prediction:
     """Forecast all blocks in one pass, which also gives the totals and checks that every number is finite."""
     if request.horizon > fitted.horizon:
@@ -63,12 +67,14 @@ def make_forecasts(
         )
     check_request(request, fitted.keys, fitted.axes)
     with progress.stage("Predict"):
-        lean = _for_executors(fitted)
+        planned, added = under_plan(fitted, store_plan) if store_plan else (fitted, [])
+        lean = _for_executors(planned)
+        axes = replace(lean.axes, stores=store_plan.stores) if store_plan else lean.axes
         inputs: Blocks[Any] = states.map(lambda state: (state, None))
         if plan:
             inputs = _with_plan(fitted, request.horizon, states, plan, runtime)
-        forecasts = inputs.map(partial(_forecast, lean, request)).cache()
-        overview = forecasts.total(partial(ForecastOverview.of, total_levels(lean.keys, lean.axes, request.totals_by)))
+        forecasts = inputs.map(partial(_forecast, lean, request, added)).cache()
+        overview = forecasts.total(partial(ForecastOverview.of, total_levels(lean.keys, axes, request.totals_by)))
     if overview.not_finite:
         raise ForecastError(
             f"{overview.not_finite:,} forecasts are not finite, so nothing was published. Look for extreme sales or "
@@ -87,7 +93,8 @@ def make_forecasts(
             "No new pair is listed as likely. That needs a fit of the default model by this release, to sales in "
             "which some store has never sold some product."
         )
-    return Prediction(request, forecasts, overview, warnings)
+    warnings += store_plan_warnings(fitted, store_plan, request.horizon) if store_plan else []
+    return Prediction(request, axes, forecasts, overview, warnings)
 
 
 def with_saved_plan(
@@ -140,14 +147,12 @@ def _for_executors(fitted: FittedModel) -> FittedModel:
     return replace(fitted, axes=replace(fitted.axes, sites=None), splits=tuple(splits))
 
 
-def _forecast(fitted: FittedModel, request: ForecastRequest, inputs: tuple[BlockState, PlannedRows | None]) -> Forecast:
+def _forecast(
+    fitted: FittedModel, request: ForecastRequest, added: list[NewStore], inputs: tuple[BlockState, PlannedRows | None]
+) -> Forecast:
     state, plan = inputs
-    block_stores = fitted.layout.blocks[state.split] == state.block
-    return forecast_block(
-        fitted.split(state.split).predictor,
-        fitted.axes,
-        request,
-        block_stores,
-        state,
-        plan,
-    )
+    block_stores, predictor = fitted.layout.blocks[state.split] == state.block, fitted.split(state.split).predictor
+    forecast = forecast_block(predictor, fitted.axes, request, block_stores, state, plan)
+    for store in (each for each in added if each.split == state.split and block_stores[each.donor]):
+        forecast = forecast.followed_by(store.forecast(predictor, fitted.axes, request, state, plan))
+    return forecast

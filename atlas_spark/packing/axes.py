@@ -1,7 +1,7 @@
 """Build the store and product axes, and the splits, from the ids in the sales and in the store and product tables."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -92,9 +92,7 @@ def join_members(
         if len(unlisted):
             warnings.append(f"{table.name} lacks {some(unlisted, noun)} of the sales.")
         new = listed.filter(pc.invert(pc.is_in(listed, texts)))
-        new_ids = _typed(new, ids.type)
-        for part in () if parts is None else _typed_parts(new, parts):
-            new_ids = pc.if_else(part.is_valid(), new_ids, None)
+        new_ids, _ = typed_ids(new, ids.type, None if parts is None else parts.types)
         if new_ids.null_count:
             odd = some(new.filter(new_ids.is_null()), noun)
             warnings.append(f"{table.name} lists {odd} whose id is not of the sales' type, and so is ignored.")
@@ -102,7 +100,7 @@ def join_members(
         texts, rows = id_text(ids), np.pad(rows, (0, len(ids) - len(rows)))
     order = pc.sort_indices(texts)
     ids, texts = ids.take(order), texts.take(order)
-    columns = None if parts is None else _typed_parts(texts, parts)
+    columns = None if parts is None else _typed_parts(texts, parts.types)
     warnings += similar_ids(noun, texts, (ids,) if columns is None else columns)
     return Members(noun, ids, texts, rows[order.to_numpy()], table, key, columns), warnings
 
@@ -136,9 +134,19 @@ def _storable(ids: pa.Array) -> pa.Array:
     return ids.cast(pa.string()) if pa.types.is_large_string(ids.type) else ids
 
 
-def _typed_parts(texts: pa.Array, parts: pa.Schema) -> tuple[pa.Array, ...]:
+def typed_ids(
+    texts: pa.Array, kind: pa.DataType, parts: Sequence[pa.DataType] | None
+) -> tuple[pa.Array, tuple[pa.Array, ...] | None]:
+    """Return ids and their key's columns in these types. An id is null where it or a part is not of its type."""
+    ids, columns = _typed(texts, kind), None if parts is None else _typed_parts(texts, parts)
+    for part in columns or ():
+        ids = pc.if_else(part.is_valid(), ids, None)
+    return ids, columns
+
+
+def _typed_parts(texts: pa.Array, parts: Sequence[pa.DataType]) -> tuple[pa.Array, ...]:
     """Split joined ids into columns of the parts' types, giving null where a part is not of its type."""
-    return tuple(_typed(part, kind) for part, kind in zip(split_ids(texts, len(parts)), parts.types, strict=True))
+    return tuple(_typed(part, kind) for part, kind in zip(split_ids(texts, len(parts)), parts, strict=True))
 
 
 def _typed(texts: pa.Array, kind: pa.DataType) -> pa.Array:

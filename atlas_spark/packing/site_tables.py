@@ -20,6 +20,7 @@ from atlas_spark.reading.values.labels import id_text
 from atlas_spark.settings.declaration import InputSettings
 
 _ALIASES = {"latitude": ("lat",), "longitude": ("lon", "lng", "long")}
+COORDINATE_NAMES = tuple(name for plain, others in _ALIASES.items() for name in (plain, *others))
 
 
 def read_sites(inputs: Inputs, axes: Axes, settings: InputSettings, progress: ProgressLog) -> Sites | None:
@@ -89,15 +90,14 @@ def joined_axes(first: Axis, more: Axis) -> Axis:
 def _coordinates(axis: Axis, settings: InputSettings, source: str, progress: ProgressLog) -> FloatArray:
     """The (ids, 2) degrees among the attributes. They were not asked for, so a faulty one is only warned of."""
     columns = {name_key(name): axis.attributes[name] for name in axis.attributes.column_names}
-    found = [
-        next((columns[each] for each in (key, *_ALIASES.get(key, ())) if each in columns), None)
-        for key in map(name_key, (settings.latitude_col, settings.longitude_col))
-    ]
-    if found[0] is None or found[1] is None:
+    keys = ((key, *_ALIASES.get(key, ())) for key in map(name_key, (settings.latitude_col, settings.longitude_col)))
+    found = [column for names in keys for column in [columns[name] for name in names if name in columns][:1]]
+    if len(found) < 2:
         return np.full((len(axis), 2), np.nan)
     degrees = np.column_stack([_numbers(column) for column in found])
     is_given = np.any([np.asarray(column.is_valid()) for column in found], axis=0)
-    is_place = (np.abs(degrees) <= [90, 360]).all(axis=1) & degrees.any(axis=1)  # geocoders give 0, 0 when they fail
+    north, east = np.abs(degrees).T
+    is_place = (north <= 90) & (east <= 360) & (north + east > 0)  # geocoders give 0, 0 when they fail
     if (wrong := is_given & ~is_place).any():
         progress.warn(
             f"{source}: the coordinates of {some(axis.texts.filter(pa.array(wrong)), 'store')} are no place on "

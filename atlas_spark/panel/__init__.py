@@ -11,7 +11,7 @@ from atlas_spark.panel.cell_kinds import Anomalies, CellKind
 from atlas_spark.panel.groupings import TOTAL_LEVELS, Grouping, all_groupings, attribute_key, level_members, part_key
 from atlas_spark.panel.panel import Axes, Covariate, Panel, within
 from atlas_spark.panel.planned_rows import PlannedRows
-from atlas_spark.panel.sampling import as_series, sample
+from atlas_spark.panel.sampling import as_series, sample, whole_samples
 from atlas_spark.panel.schedule import Lifetimes, Schedule, Spans
 from atlas_spark.panel.scopes import scope_codes, scope_keys
 from atlas_spark.panel.series import DECLARED, IN_STOCK, STAND_IN, Series, find, matches, pair_keys, split_keys

@@ -1,5 +1,7 @@
 """Draws a sample of a panel onto the driver, of bounded size, for searches that need many fits."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
@@ -36,14 +38,30 @@ def sample(panel: Panel, seed: int, cells: int = SAMPLE_CELLS) -> Panel:
     return Panel.of(axes, LocalBlocks.of([Block.pack(0, [Series.join(parts)])]))
 
 
+def whole_samples(panel: Panel, seed: int, cells: int) -> list[Series]:
+    """Return all series of some stores, and all series of some products: each about so many cells, or none."""
+    most, stats = cells // panel.axes.calendar.periods, panel.stats
+    stores, products = (
+        _first(axis.noise(1, seed)[:, 0], sizes * (sizes <= most), most / max(sizes[sizes <= most].sum(), 1))
+        for axis, sizes in ((panel.axes.stores, stats.store_series), (panel.axes.products, stats.product_series))
+    )
+    found = _gather(panel, stores, products | True), _gather(panel, stores | True, products)
+    return [Series.join(parts) for parts in found if parts]
+
+
 def as_series(local: Panel) -> Series:
     """Collect all of a small panel, such as a sample, into one `Series` of dense arrays."""
     return Series.join([series for block in local.blocks.collect() for series in block])
 
 
 def _gather(panel: Panel, stores: BoolArray, products: BoolArray) -> list[Series]:
-    blocks = panel.blocks.map(lambda block: block.transform(lambda series: within(stores, products, series)))
+    blocks = panel.blocks.map(lambda block: Block.pack(block.number, _within(stores, products, block)))
     return [series for block in blocks.collect() for series in block]
+
+
+def _within(stores: BoolArray, products: BoolArray, block: Block) -> Iterator[Series]:
+    wanted = (tile for tile in block.tiles if np.any(stores[tile.stores] & products[tile.products]))
+    return (within(stores, products, tile.unpack()) for tile in wanted)
 
 
 def _region_by_region(stores: Axis, seed: int) -> FloatArray:

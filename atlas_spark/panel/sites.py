@@ -24,7 +24,7 @@ class Sites:
 
     @property
     def is_located(self) -> BoolArray:
-        is_located: BoolArray = ~np.isnan(self.coordinates).any(axis=1)
+        is_located: BoolArray = ~np.isnan(self.coordinates.sum(axis=1))
         return is_located
 
 

@@ -1,4 +1,4 @@
-"""The report's fit diagnostics: how each factorization converged, and its latent series."""
+"""The report's fit diagnostics: the members' weights, how each factorization converged, and its latent series."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from atlas_spark.training.fitted import FittedModel
 
 _FITS = 8
 _LATENT_SERIES = 6
+_LEAST_SIZE = 1e-3  # a ridge empties the factors that it has no use for. One below this share of the largest is dead
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class FitDiagnostics:
     sweeps: int
     losses: Json
     latent: list[tuple[int, Json]]  # each factor's number and chart, the largest norm first
+    dead: int
 
 
 def diagnostics(fitted: FittedModel) -> list[FitDiagnostics]:
@@ -30,13 +32,24 @@ def diagnostics(fitted: FittedModel) -> list[FitDiagnostics]:
     return [_fit_diagnostics(split, fit, fitted.axes.calendar) for split, fit in fits[:_FITS]]
 
 
+def member_weights(fitted: FittedModel) -> dict[str, float]:
+    """Return each member's weight, in the mean over the splits. The paper's model has none."""
+    weights: dict[str, list[float]] = {}
+    for record in fitted.weight_records():
+        weights.setdefault(record["member"], []).append(record["weight"])
+    return {member: float(np.mean(each)) for member, each in weights.items()}
+
+
 def _fit_diagnostics(split: str | None, fit: NamedFit, calendar: Calendar) -> FitDiagnostics:
     factors, losses = fit.factorization.factors, np.array(fit.factorization.losses)
-    sizes = [np.linalg.norm(matrix, axis=0) for matrix in (factors.stores, factors.products, factors.weeks)]
+    sizes = np.prod(
+        [np.linalg.norm(matrix, axis=0) for matrix in (factors.stores, factors.products, factors.weeks)], axis=0
+    )
+    alive = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > _LEAST_SIZE * max(sizes.max(), 1))]
     labels = period_labels(calendar, calendar.periods - len(factors.weeks), calendar.periods)
     latent = [
         (int(column) + 1, {"labels": labels, "lines": [line("Value", "history", factors.weeks[:, column])]})
-        for column in np.argsort(-np.prod(sizes, axis=0), kind="stable")[:_LATENT_SERIES]
+        for column in alive[:_LATENT_SERIES]
     ]
     sweeps = [str(sweep + 1) for sweep in range(len(losses))]
     return FitDiagnostics(
@@ -46,4 +59,5 @@ def _fit_diagnostics(split: str | None, fit: NamedFit, calendar: Calendar) -> Fi
         len(losses),
         {"labels": sweeps, "prefix": "Sweep ", "lines": [line("Loss", "forecast", losses)]},
         latent,
+        factors.rank - len(alive),
     )

@@ -1,4 +1,4 @@
-"""The report's sections on what moves sales: covariate effects, and competition between the stores of a region."""
+"""The report's sections on what moves sales: covariate effects, and competition between neighbouring stores."""
 
 from dataclasses import dataclass
 
@@ -54,7 +54,7 @@ class Driver:
 
 @dataclass(frozen=True)
 class StorePair:
-    region: str
+    where: str
     first: str
     second: str
     covariance: float
@@ -116,11 +116,17 @@ def competition(fitted: FittedModel) -> Competition | None:
     pairs = rivals_table(fitted).to_pandas()
     if pairs.empty:
         return None
-    pairs = pairs.sort_values("covariance", key=abs, ascending=False, kind="stable")
+    strength = pairs["covariance"].where(pairs["relation"] == "rivals", -pairs["covariance"])
+    pairs = pairs.iloc[np.argsort(strength.to_numpy(), kind="stable")]
     clear = {relation: pairs[pairs["relation"] == relation] for relation in ("rivals", "allies")}
     strongest = {
         relation: [
-            StorePair(row.region, named("store", str(row.first)), named("store", str(row.second)), row.covariance)
+            StorePair(
+                row.region if isinstance(row.region, str) else f"{row.distance_km:.1f} km apart",
+                named("store", str(row.first)),
+                named("store", str(row.second)),
+                row.covariance,
+            )
             for row in rows.head(_PAIRS).itertuples()
         ]
         for relation, rows in clear.items()

@@ -14,10 +14,11 @@ from markupsafe import Markup
 from atlas_spark import __version__
 from atlas_spark.report import words
 from atlas_spark.report.charts import time_axis, timeline_chart
-from atlas_spark.report.diagnostics import diagnostics
+from atlas_spark.report.diagnostics import diagnostics, member_weights
 from atlas_spark.report.drivers import competition, drivers
 from atlas_spark.report.findings import MOVERS, Findings
 from atlas_spark.report.set_aside import set_aside
+from atlas_spark.report.store_map import HEIGHT, WIDTH, openings
 from atlas_spark.report.timelines import NOUNS, Timeline
 from atlas_spark.report.trust import trust
 
@@ -51,6 +52,9 @@ def render_report(findings: Findings) -> str:
         drivers=drivers(findings),
         set_aside=set_aside(findings),
         competition=competition(fitted),
+        openings=openings(fitted),
+        map_size=(WIDTH, HEIGHT),
+        weights=member_weights(fitted),
         diagnostics=diagnostics(fitted),
         data={"axis": axis, "timelines": [timeline_chart(timeline, calendar.year) for timeline in shown]},
     )

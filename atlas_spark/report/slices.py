@@ -23,7 +23,18 @@ from atlas_spark.training.fitted import FittedModel
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_LEADING = ("total_by", "group_name", "first", "second", "covariate", "effect_kind", "scope", "member", "method")
+_LEADING = (
+    "role",
+    "total_by",
+    "group_name",
+    "first",
+    "second",
+    "covariate",
+    "effect_kind",
+    "scope",
+    "member",
+    "method",
+)
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,9 @@ class PredictKeywords(TypedDict, total=False):
     Default: false."""
     totals_by: Sequence[str] | str
     """More columns of the store or product table to add the forecasts up by."""
-    pairs: Literal["active", "all"]
-    """Every pair with history, or also those that never sold. Default: active."""
+    pairs: Literal["active", "likely", "all"]
+    """Every pair with history, and also the never-sold ones that are likely to start, or all of them. Default:
+    active."""
     dead_after: int | None
     """Leave out active pairs that sold nothing in this many last periods."""
     allow_negative: bool
@@ -60,6 +61,8 @@ class SaveKeywords(PredictKeywords, total=False):
 
 
 class _FitKeywords(SaveKeywords, total=False):
+    store_plan: str | PathLike[str] | None
+    """For predict, a table of stores that might open or close, with start, end, coordinates, like and rival."""
     store_col: str | Sequence[str]
     """The column of store ids, or a list of columns. Unset, sales without it are of one store. Default: store."""
     product_col: str | Sequence[str]
@@ -78,6 +81,8 @@ class _FitKeywords(SaveKeywords, total=False):
     """The store or product table's last day on sale."""
     like_col: str | None
     """The store or product table's id whose history a new one inherits."""
+    rival_col: str | None
+    """The store table's flag of rivals: shops that affect their neighbours, and have no sales or forecast."""
     region_col: str | None
     """The column that groups competing stores, in either table. Unset, it is region if there is one."""
     region_prefix: int | None
@@ -85,9 +90,9 @@ class _FitKeywords(SaveKeywords, total=False):
     region_km: float | None
     """Make regions from coordinates: no two stores of one are further apart than this."""
     latitude_col: str
-    """The store table's latitude, for region_km. Default: latitude."""
+    """The store table's latitude. Unset, lat serves too. Default: latitude."""
     longitude_col: str
-    """The store table's longitude, for region_km. Default: longitude."""
+    """The store table's longitude. Unset, lon or lng serves too. Default: longitude."""
     product_group_col: str | None
     """The column that groups products, in either table."""
     split_col: str | None

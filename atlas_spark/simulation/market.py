@@ -88,7 +88,7 @@ def build_stores(scenario: Scenario) -> Stores:
         draw=random.normal(0, 0.6, (count, SEGMENTS)),
         fortune=_drifting_multipliers(scenario.weeks, count, 0.03, random),
         local_demand=_drifting_multipliers(scenario.weeks, regions, 0.01, random)[:, region],
-        life=_lives(count, 0.2 * (1 - scenario.fill), scenario.weeks, random),
+        life=_lives(count, 0.2 * (1 - scenario.fill) + scenario.turnover, scenario.weeks, random),
     )
 
 

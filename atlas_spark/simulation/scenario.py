@@ -18,6 +18,7 @@ class Scenario:
     promotion_rate: float = 0.08
     noise: float = 0.25  # the standard deviation of a row's log sales
     seed: int = 0
+    turnover: float = 0.0  # the share of stores that open, and of those that close, beyond the few that low fill brings
 
     def __post_init__(self) -> None:
         counts = {"stores": self.stores, "weeks": self.weeks, "stores_a_region": self.stores_a_region}
@@ -28,6 +29,7 @@ class Scenario:
             _require(0 <= getattr(self, name) <= 1, f"{name} must be from 0 to 1, not {getattr(self, name)}")
         for name in ("noise", "seed"):
             _require(getattr(self, name) >= 0, f"{name} must be 0 or more, not {getattr(self, name)}")
+        _require(0 <= self.turnover <= 0.4, f"turnover must be from 0 to 0.4, not {self.turnover}")
         _require(0 < self.fill <= 1, f"fill must be above 0 and at most 1, not {self.fill}")
         need = f"{self.rows:,} rows at fill {self.fill} make {self.series:,} series"
         _require(
@@ -45,7 +47,7 @@ class Scenario:
 
     @property
     def series(self) -> int:
-        return math.ceil(self.rows / (self.fill * self.weeks))
+        return math.ceil(self.rows / (self.fill * self.weeks * (1 - self.turnover)))
 
 
 def _require(holds: bool, complaint: str) -> None:
@@ -67,7 +69,9 @@ _PAPER_SIZES = {
 
 PRESETS: dict[str, Scenario] = {
     "small": Scenario(12, (("coffee", 6), ("milk", 4)), rows=4000, weeks=80, stores_a_region=3),
-    "rivals": Scenario(48, (("coffee", 20), ("milk", 20)), rows=100_000, weeks=156, competition=1.0, stores_a_region=3),
+    "rivals": Scenario(
+        48, (("coffee", 20), ("milk", 20)), rows=100_000, weeks=156, competition=1.0, stores_a_region=3, turnover=0.15
+    ),
     **{name: Scenario(stores, ((name, size),), rows) for name, (stores, size, rows) in _PAPER_SIZES.items()},
     "iri-full": Scenario(
         stores=1535,

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from atlas_spark.simulation.demand import weekly_sales
-from atlas_spark.simulation.market import build_market, build_stores
+from atlas_spark.simulation.market import build_market
 from atlas_spark.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ SALES_SCHEMA = "store int, product int, week date, sales double, price double, p
 @dataclass(frozen=True)
 class SimulatedFrames:
     sales: pd.DataFrame  # store, product, week, sales, price, promotion, category
-    stores: pd.DataFrame  # store, region, latitude, longitude
+    stores: pd.DataFrame  # store, region, latitude, longitude, opened, closed
     products: pd.DataFrame  # product, category
 
 
@@ -56,7 +56,13 @@ def write_simulation(spark: SparkSession, scenario: Scenario, output: str) -> in
         return spark.createDataFrame(frame, schema).coalesce(1)
 
     write("sales", spark.range(0, files, 1, files).mapInArrow(simulate, SALES_SCHEMA))
-    write("stores", small(_store_frame(scenario), "store int, region string, latitude double, longitude double"))
+    write(
+        "stores",
+        small(
+            _store_frame(scenario),
+            "store int, region string, latitude double, longitude double, opened date, closed date",
+        ),
+    )
     write("products", small(_product_frame(scenario), "product int, category string"))
     return scenario.rows
 
@@ -84,13 +90,21 @@ def sales_batches(scenario: Scenario, weeks: range) -> Iterator[pa.RecordBatch]:
 
 
 def _store_frame(scenario: Scenario) -> pd.DataFrame:
-    stores = build_stores(scenario)
+    """`opened` and `closed` are a store's first and last week, where those are not the simulation's own."""
+    market, count = build_market(scenario), scenario.stores
+    stores, first, stop = market.stores, np.full(count, scenario.weeks), np.zeros(count, int)
+    np.minimum.at(first, market.store, market.life[0])
+    np.maximum.at(stop, market.store, market.life[1])
     return pd.DataFrame(
         {
             "store": np.arange(1, scenario.stores + 1, dtype=np.int32),
             "region": [f"R{region + 1:03d}" for region in stores.region],
             "latitude": stores.coordinates[:, 0].round(5),
             "longitude": stores.coordinates[:, 1].round(5),
+            "opened": [FIRST_WEEK + timedelta(weeks=week) if week else None for week in first.tolist()],
+            "closed": [
+                FIRST_WEEK + timedelta(weeks=week - 1) if week < scenario.weeks else None for week in stop.tolist()
+            ],
         }
     )
 

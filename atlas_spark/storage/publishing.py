@@ -34,7 +34,7 @@ class Family:
 
 FORECAST = Family("forecasts", (MODELS, "totals", "effects", "rivals", "anomalies"))
 BACKTEST = Family("metrics", ("backtests",))
-SCENARIOS = "scenarios"
+SCENARIOS, STORE_CHANGES = "scenarios", "store_changes"
 
 
 def prepare(destination: Destination, family: Family, keyed: str, schema: pa.Schema, keys: Keys, run: Run) -> None:

@@ -14,6 +14,7 @@ from atlas_spark.atlas.interface import MeasureEffects, PairStates, PooledLevels
 from atlas_spark.atlas.paper_fit import train_paper_model
 from atlas_spark.engines.blocks import Blocks, zipped
 from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.rival_pairs import rival_pairs
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.competition.store_sales import StoreSales
 from atlas_spark.ensemble.components.decomposition import time_grid
@@ -107,6 +108,8 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
         training.progress.warn(f"The data supports a rank of {highest_rank(usable)} at most, so that replaces {rank}.")
     market = _market(panel, demand, training)
     steps = market.steps if market else StoreSteps.none()
+    if settings.model == "auto" and training.wants_rivals:
+        training.rivals = rival_pairs(usable, market, time_grid(panel, settings), settings.seed)
     trained, new_pairs = (
         (train_paper_model(usable, training), None)
         if settings.model == "atlas"
@@ -117,9 +120,8 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
     grid = TimeGrid(panel.axes.calendar, horizon, settings.country)
     chances = row_chances(panel, panel.blocks.map(demand), demand.could_have_a_row, grid)
     holdouts = [
-        HoldoutSales.of(each, sample, demand, grid, chances is not None, new_pairs is not None)
+        [HoldoutSales.of(each, sample, demand, grid, chances is not None, new_pairs is not None) for each in forecasts]
         for sample, forecasts in trained.tested
-        for each in forecasts
     ]
     summary = SeriesSummary.of([sample for sample, _ in trained.tested], horizon, cycle)
     closing = [each.name for column in demand.open_flags if (each := panel.axes.covariates[column]).is_flag]
@@ -175,9 +177,7 @@ def _block_state(
     block = demand(sales)
     summary, with_state = SeriesSummary.of(block, horizon, demand.axes.calendar.season), block
     if (pooled := findings.pooled) and not pooled.has_state.all():
-        with_state = block.transform(
-            lambda series: series.take(pooled.of(pair_keys(series.stores, series.products)).has_state)
-        )
+        with_state = block.transform(pooled.with_state)
     state, found = state_of(with_state, findings.of_model)
     chance = np.ones((len(summary.rows), horizon), np.float32) if findings.chances is None else findings.chances
     anomalies = Anomalies.join([demand.set_aside(block), found])

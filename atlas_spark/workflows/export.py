@@ -14,7 +14,7 @@ from atlas_spark.report.slices import Slice, in_order, select
 from atlas_spark.settings.declaration import Settings
 from atlas_spark.sql import among
 from atlas_spark.storage.destination import Destination, rows_of
-from atlas_spark.storage.publishing import BACKTEST, SCENARIOS
+from atlas_spark.storage.publishing import BACKTEST, SCENARIOS, STORE_CHANGES
 from atlas_spark.storage.saved_model import latest_run, load_part, published
 from atlas_spark.workflows.context import Outcome, required
 
@@ -66,7 +66,7 @@ def _marks(settings: Settings) -> tuple[str, str]:
 
 def _run_of(destination: Destination, table: str, scenario: str, forecast_run: str, progress: ProgressLog) -> str:
     """The id of the run whose rows of this table are the latest."""
-    if table == SCENARIOS:
+    if table in (SCENARIOS, STORE_CHANGES):
         named = among("scenario", [scenario])
         if current := published(destination, table, f"{named} and {among('model_run_id', [forecast_run])}"):
             return current[-1]

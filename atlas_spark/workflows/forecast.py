@@ -36,6 +36,8 @@ def forecast(settings: Settings, progress: ProgressLog) -> Outcome:
     tables, request = input_tables(settings), ForecastRequest.of(settings)
     with running("forecast", settings, progress) as context:
         run, runtime = context.run, context.runtime
+        if settings.store_plan:
+            progress.warn("Only predict applies --store-plan. Dates that are settled belong in the store table.")
         packed = read_sales(run, tables, runtime)
         plan = packed.plan or plan_for(settings.future, packed.axes, run.settings, runtime, progress)
         with progress.stage("Open the output"):
@@ -120,7 +122,7 @@ def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None
 
 
 def forecast_rows(fitted: FittedModel, prediction: Prediction) -> Rows:
-    tabulate = ForecastTable(fitted.keys, fitted.axes, prediction.request)
+    tabulate = ForecastTable(fitted.keys, prediction.axes, prediction.request)
     return Rows(tabulate.schema, prediction.forecasts.map(tabulate))
 
 

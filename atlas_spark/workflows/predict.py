@@ -10,7 +10,9 @@ from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.prediction import Prediction, make_forecasts
+from atlas_spark.forecasting.what_if import stores_with_sales
 from atlas_spark.packing.plans import Plan
+from atlas_spark.packing.store_plans import StorePlan, read_store_plan
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.declaration import FileSettings, Settings
 from atlas_spark.sql import among
@@ -18,9 +20,12 @@ from atlas_spark.storage import publishing
 from atlas_spark.storage.destination import Rows
 from atlas_spark.storage.saved_model import SavedModel, latest_run, load_model
 from atlas_spark.storage.tables.building import Column, table, texts
+from atlas_spark.storage.tables.store_changes import store_changes_table
 from atlas_spark.training.fitted import FittedModel
-from atlas_spark.workflows.context import Outcome, running
+from atlas_spark.workflows.context import Outcome, Sheet, running
 from atlas_spark.workflows.forecast import forecast_rows, outcome, plan_for
+
+_SHOWN_CHANGES = 16
 
 
 def predict(settings: Settings, progress: ProgressLog) -> Outcome:
@@ -32,26 +37,60 @@ def predict(settings: Settings, progress: ProgressLog) -> Outcome:
             destination.read(publishing.SCENARIOS)
         run.fitted = fitted = saved.fitted
         settings = as_fitted(settings, fitted)
-        prediction = predict_saved(saved, settings.future, settings, runtime, progress)
+        plan = plan_for(settings.future, fitted.axes, settings, runtime, progress)
+        if store_plan := store_plan_for(settings.store_plan, fitted, settings, runtime, progress):
+            destination.read(publishing.STORE_CHANGES)
+        prediction = predict_saved(saved, plan, settings, runtime, progress, store_plan)
+        changes = None
+        if store_plan:
+            with predict_saved(saved, plan, settings, runtime, progress) as baseline:
+                changes = store_changes_table(fitted, store_plan, baseline, prediction)
         with progress.stage("Write"):
-            rows = _named(forecast_rows(fitted, prediction), settings.scenario, source)
             origin = publishing.origin_literal(fitted.keys, fitted.axes.calendar)
             same = f"origin = {origin} and {among('scenario', [settings.scenario])}"
+            if changes:
+                rows = _named(Rows.of(changes), settings.scenario, source)
+                destination.write(publishing.STORE_CHANGES, rows, run.id, "origin", same)
+            rows = _named(forecast_rows(fitted, prediction), settings.scenario, source)
             destination.write(publishing.SCENARIOS, rows, run.id, "origin", same)
+            if not changes:  # an earlier scenario of this name may have had a store plan
+                destination.delete(publishing.STORE_CHANGES, same)
         run.rows_written = prediction.overview.cells
         publishing.record(destination, run)
         result = outcome(context, fitted, prediction, publishing.SCENARIOS)
-        return replace(result, facts={**result.facts, "scenario": settings.scenario})
+        sheets = [*result.sheets, _sheet(changes)] if changes else result.sheets
+        return replace(result, facts={**result.facts, "scenario": settings.scenario}, sheets=sheets)
 
 
 def predict_saved(
-    saved: SavedModel, future: Any, settings: Settings, runtime: Runtime, progress: ProgressLog
+    saved: SavedModel,
+    future: Any,
+    settings: Settings,
+    runtime: Runtime,
+    progress: ProgressLog,
+    store_plan: StorePlan | None = None,
 ) -> Prediction:
     """Forecast from a model under the plan in `future`, if there is one. The settings have been through `as_fitted`."""
     plan = future if isinstance(future, Plan) else plan_for(future, saved.fitted.axes, settings, runtime, progress)
-    prediction = make_forecasts(saved.fitted, saved.states, ForecastRequest.of(settings), plan, runtime, progress)
+    request = ForecastRequest.of(settings)
+    prediction = make_forecasts(saved.fitted, saved.states, request, plan, runtime, progress, store_plan)
     progress.warn(*prediction.warnings)
     return prediction
+
+
+def store_plan_for(
+    source: Any, fitted: FittedModel, settings: Settings, runtime: Runtime, progress: ProgressLog
+) -> StorePlan | None:
+    """Read and check the store plan for a model, if one is given."""
+    if source is None:
+        return None
+    return read_store_plan(source, fitted.axes, stores_with_sales(fitted), settings, runtime, progress)
+
+
+def _sheet(changes: pa.Table) -> Sheet:
+    shown = changes.drop_columns("origin").slice(0, _SHOWN_CHANGES)
+    rows = [tuple(row.values()) for row in shown.to_pylist()]
+    return Sheet("What the store plan changes over the horizon", tuple(shown.column_names), rows)
 
 
 def as_fitted(settings: Settings, fitted: FittedModel) -> Settings:

@@ -1,6 +1,7 @@
 """`simulate`: write seeded synthetic sales as Delta tables."""
 
 from dataclasses import replace
+from typing import Any
 
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
@@ -12,13 +13,19 @@ from atlas_spark.workflows.context import Outcome, required
 
 
 def simulate(
-    settings: Settings, progress: ProgressLog, preset: str, fill: float | None = None, strength: float | None = None
+    settings: Settings,
+    progress: ProgressLog,
+    preset: str,
+    fill: float | None = None,
+    strength: float | None = None,
+    turnover: float | None = None,
 ) -> Outcome:
     if preset not in PRESETS:
         raise SettingsError(f'There is no preset "{preset}". Choose one of {", ".join(PRESETS)}.')
     scenario, output = PRESETS[preset], required(settings, "output")
-    fill, strength = scenario.fill if fill is None else fill, scenario.competition if strength is None else strength
-    scenario = replace(scenario, seed=settings.seed, fill=fill, competition=strength)
+    given = {"fill": fill, "competition": strength, "turnover": turnover}
+    changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    scenario = replace(scenario, seed=settings.seed, **changes)
     with progress.stage("Simulate"):
         rows = write_simulation(Runtime(settings).spark(), scenario, output)
     return Outcome({"simulated rows": f"{rows:,}", "tables": f"sales, stores and products in {redact(output)}"})

@@ -56,8 +56,7 @@ class Kernels:
     @classmethod
     def of(cls, block: Block, periods: int, scale: float, weight: float) -> "Kernels":
         """Lay out a block for the compiled loops, with every series' weight multiplied by `weight`."""
-        tiles, stops = block.tiles, np.cumsum([len(tile) for tile in block.tiles])
-        tiles = [tile.with_zeros() for tile in tiles]
+        tiles, stops = [tile.with_zeros() for tile in block.tiles], np.cumsum([len(tile) for tile in block.tiles])
         assert all(tile.cells.periods == periods for tile in tiles), "The compiled loops would read out of bounds."
         weights = [np.ones(len(tile)) if tile.weights is None else tile.weights for tile in tiles]
         return cls(

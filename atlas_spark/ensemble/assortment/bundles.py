@@ -145,7 +145,7 @@ def bundled(panel: Panel, binning: Binning, factorize: bool, seed: int) -> Itera
         origins = _Origins(binning, stores)
         sums = sum_by_position(histories, origins.store_sums, (stores, count * (len(SLICES) + 1)), bundles)
         sums = sums.astype(np.float32).reshape(stores, count, -1)
-        ids = min(np.count_nonzero(stats.store_rows), np.count_nonzero(stats.product_rows))
+        ids = min(int(np.count_nonzero(rows)) for rows in (stats.store_rows, stats.product_rows))
         rank = min(tuning.ASSORTMENT_RANK, ids // tuning.IDS_A_FACTOR, tuning.FACTOR_NUMBERS // (stores * count))
         start = (panel.axes.stores.noise(rank * factorize, seed) - 0.5).astype(np.float32)
         factors = [StoreFactors(sums[:, place, :-1].copy(), start) for place in range(count)]

@@ -10,7 +10,7 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray, concatenate_rows
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.time_grid import TimeGrid
-from atlas_spark.panel import Block, Panel, Series, as_series, hashed_noise, pair_keys, sample
+from atlas_spark.panel import Block, Series, hashed_noise, pair_keys
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,7 @@ class SlowSeries:
     def __call__(self, series: Series) -> BoolArray:
         past = series.between(self.grid.start, self.before)
         sold, rows = np.count_nonzero(past.sales, axis=1), np.count_nonzero(past.seen, axis=1)
-        young = series.between(self.before, series.periods)
-        has_zeros = np.count_nonzero(young.sales, axis=1) + sold < np.count_nonzero(young.seen, axis=1) + rows
-        is_slow: BoolArray = has_zeros & (sold < tuning.SLOW_SHARE * (rows + self.grid.span(tuning.SLOW_PRIOR_WEEKS)))
+        is_slow: BoolArray = sold < tuning.SLOW_SHARE * (rows + self.grid.span(tuning.SLOW_PRIOR_WEEKS))
         return is_slow
 
     def has_state(self, keys: IntArray, is_slow: BoolArray) -> BoolArray:
@@ -37,11 +35,6 @@ class SlowSeries:
 
     def with_state(self, series: Series) -> Series:
         return series.take(self.has_state(pair_keys(series.stores, series.products), self(series)))
-
-    def sample(self, panel: Panel, seed: int) -> Series:
-        """Some of the series without a state."""
-        series = as_series(sample(panel, seed, tuning.SLOW_SAMPLE_CELLS))
-        return series.take(~self.has_state(pair_keys(series.stores, series.products), self(series)))
 
 
 @dataclass(frozen=True)

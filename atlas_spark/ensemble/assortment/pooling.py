@@ -61,13 +61,13 @@ class Assortment:
             return cls(binning.slow, bundles.new_pairs(config.settings.horizon), levels, tested, sizes)
 
     def applied_to(self, trained: TrainedModel, others: list[Series]) -> TrainedModel:
-        """Add the pooled levels to the ensemble. `others` holds any sample of the series that it left out."""
+        """Add the pooled levels to the ensemble. `others` holds samples of the whole panel, if it saw a part."""
         if self.levels is None:
             return trained
         ((sample, plain),) = trained.tested
         weights = self._weights(sample, plain)
         holdouts = self._holdouts(sample, plain, weights)
-        further = ((each, self._holdouts_without_state(each, holdouts)) for each in others if len(each))
+        further = ((each, self._holdouts_without_state(each, holdouts)) for each in others)
         pooled, by_kind = self._pooled(weights), {"pooled_steady": float(weights[0]), "pooled_slow": float(weights[1])}
         return replace(trained, tested=((sample, holdouts), *further), pooled=pooled, pooled_weights=by_kind)
 
@@ -110,7 +110,7 @@ class Assortment:
         return tuple(found)
 
     def _holdouts_without_state(self, sample: Series, like: tuple[HoldoutForecast, ...]) -> tuple[HoldoutForecast, ...]:
-        """The same holdouts of series that the ensemble left out. It knows nothing of their risks."""
+        """The same holdouts of another sample, from the pooled levels alone. Nothing is known of their risks."""
         found = []
         for holdout in like:
             levels = self._at(sample, holdout.origin)[1].levels[:, None]

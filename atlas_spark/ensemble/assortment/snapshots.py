@@ -41,7 +41,8 @@ class Snapshot:
         ages = self.origin - 1 - np.arange(self.binning.origins[0])
 
         def decay(name: str, back: int = 0) -> FloatArray:
-            return (ages >= back) * 0.5 ** ((ages - back) / (tuning.HALF_LIVES[name] * grid.pace)).clip(0, 30)
+            halvings: FloatArray = (ages - back) / (tuning.HALF_LIVES[name] * grid.pace)
+            return np.where(ages >= back, 0.5 ** halvings.clip(0, 30), 0)
 
         year_ago = (ages < grid.year) & (ages >= max(grid.year - length, 0))
         weights = np.column_stack([*map(decay, WINDOWS[:4]), year_ago, decay("slow", grid.year)])

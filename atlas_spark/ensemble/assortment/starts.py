@@ -54,7 +54,7 @@ class StartRows:
         rows, columns = find(both & 0xFFFFFFFF, stores.positions), find(both >> 32, products.positions)
         debuts = (pairs.debut_rows, pairs.debut_sales, pairs.first_sales, snapshot.origin + length - pairs.first)
         kept = np.flatnonzero((rows >= 0) & (columns >= 0))
-        padded = (np.pad(each[starts], (0, stayed.sum()))[kept] for each in debuts)
+        padded = (np.pad(each[starts].astype(np.float64), (0, stayed.sum()))[kept] for each in debuts)
         own, other = take_rows(stores, rows[kept]), take_rows(products, columns[kept])
         fits = {name: np.sum(own.factors[name] * each, axis=1) for name, each in other.factors.items()}
         features = {
@@ -96,7 +96,7 @@ def fit_starts(
     """Fit the chance of a start within `length` periods, and the sales after it."""
     rows = take_rows(rows, np.argsort(rows.keys, kind="stable"))
     has_started, weights = rows.debut_rows > 0, rows.weights
-    prior = _prior(_START_PRIOR, rows.features, weights, weights @ has_started + tuning.PRIOR_STARTS)
+    prior = _prior(_START_PRIOR, rows.features, weights, float(weights @ has_started) + tuning.PRIOR_STARTS)
     start = prior
     if has_started.any():
         start = prior.plus(

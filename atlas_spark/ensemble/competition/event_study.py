@@ -1,9 +1,10 @@
 """Learn the gravity model from the openings and closings in the history.
 
 The history is cut into bins of about a quarter. Each store's change in log sales from one bin to a later one is
-regressed on the change that the model gives its share, with an effect for each pair of bins, so that stores are
-compared with the others at the same time, and a trend for each store, since shops open where trade grows. Errors are Student's t, since stores also move for reasons of their own.
-Neighbours err together, so the standard errors are clustered by the event that moves a store most.
+regressed on the change that the model gives its share. Each pair of bins has an effect, so that stores are compared
+with the others at the same time, and each store has a trend, since shops open where trade grows. Errors are Student's
+t, since stores also move for reasons of their own. Neighbours err together, so the standard errors are clustered by
+the event that moves a store most.
 
 The effect is kept only as far as it stands out from that error and rests on several events.
 """
@@ -72,7 +73,7 @@ class _Changes:
         sizes = rows["log"].abs().groupby(rows["store"])
         own, typical = sizes.transform("size"), rows["log"].abs().median()
         noise = (own * sizes.transform("median") + tuning.NOISE_PRIOR_BINS * typical) / (own + tuning.NOISE_PRIOR_BINS)
-        return cls(bins, *(rows[name].to_numpy() for name in rows), 1.48 * noise.to_numpy() + 1e-3)
+        return cls(bins, *(rows.assign(noise=1.48 * noise + 1e-3)[name].to_numpy() for name in [*rows, "noise"]))
 
     def of_steps(self, logs: FloatArray) -> FloatArray:
         """The rows' changes in (stores, periods of the bins) logarithms."""
@@ -116,7 +117,7 @@ class _Fit:
         # A row far out in the tail says less than its weight, since the weight falls as the row moves.
         slopes = self.weights * (1 - 2 * self.weights * self.errors**2 / (_FREEDOM + 1))
         information = max((slopes * term) @ term, plain / 4)
-        spread = np.sqrt(max(np.sum(np.bincount(clusters, scores) ** 2), plain))
+        spread = np.sqrt(max(float(np.sum(np.bincount(clusters, scores) ** 2)), float(plain)))
         return self.power + float(scores.sum() / plain), float(spread / information)
 
 

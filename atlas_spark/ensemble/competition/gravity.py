@@ -4,9 +4,10 @@ For the shoppers of store i, another site j has the pull
 
     size_j ^ size_power * overlap_ij ^ overlap_power * exp(-distance_ij / reach)
 
-and i keeps the share own pull / (own pull + outside + the pulls of the open sites). `outside` stands for shops that no table
-lists. An opening or a closing changes that share, and the store's sales follow it to the power of `opening` or of
-`closing`. So a large store moves a small one more than the other way round, and a crowded street dilutes each event.
+and i keeps the share own pull / (own pull + outside + the pulls of the open sites), where `outside` stands for shops
+that no table lists. An opening or a closing changes that share, and the store's sales follow it to the power of
+`opening` or of `closing`. So a large store moves a small one more than the other way round, and a crowded street
+dilutes each event.
 """
 
 from dataclasses import dataclass

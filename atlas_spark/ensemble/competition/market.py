@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from atlas_spark.arrays import BoolArray, FloatArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.competition.event_study import EventStudy, study_events
 from atlas_spark.ensemble.competition.gravity import Gravity, StoreEvents
@@ -14,7 +14,7 @@ from atlas_spark.ensemble.competition.neighbours import Neighbours
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.competition.store_sales import StoreSales
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
-from atlas_spark.panel import EARTH_KM, Sites, matches, on_unit_sphere
+from atlas_spark.panel import EARTH_KM, Sites, find, matches, on_unit_sphere, pair_keys
 from atlas_spark.tags import stored
 
 
@@ -37,7 +37,7 @@ class Market:
     @classmethod
     def of(cls, sites: Sites, history: StoreSales) -> "Market":
         plain, handover = Gravity(regional_km=_regional_km(sites)), tuning.HANDOVER_WEEKS * history.grid.year / 52
-        measured = history.sales.any(axis=1), history.sizes(), history.mixes, *history.lifetimes()
+        measured = history.sales.sum(axis=1) > 0, history.sizes(), history.mixes, *history.lifetimes()
         market = cls(sites, *measured, handover, EventStudy(plain))
         return replace(market, study=study_events(history, market.events, plain))
 
@@ -68,6 +68,13 @@ class Market:
             handed = (near.distances <= self.handover_km) & (gaps <= self.handover_periods)
             is_handover[0, new[handed]] = is_handover[1, old[handed]] = True
         return StoreEvents(near, sizes, starts, np.maximum(stops, starts), is_handover)
+
+    def between(self, stores: IntArray, others: IntArray, origin: int) -> tuple[FloatArray, FloatArray]:
+        """For pairs of sites, their distance in km, and the share that the first would gain if the other closed."""
+        near, points = self.events.neighbours, on_unit_sphere(self.sites.coordinates)
+        gains = np.append(self.study.gravity.gains(self.events, origin), 0)
+        places = find(pair_keys(others, stores), pair_keys(near.others, near.stores))
+        return EARTH_KM * np.linalg.norm(points[stores] - points[others], axis=1), gains[places]
 
     def _sizes_and_mixes(self, is_new: BoolArray) -> tuple[FloatArray, FloatArray]:
         """A site without sales is as the one that it is like, or else as its attributes suggest for a new one."""

@@ -50,4 +50,5 @@ def _regional(sites: Sites, trades: BoolArray, most: int) -> IntArray:
     members = members[np.argsort(sites.axis.groups[members], kind="stable")]
     members = members[np.bincount(sites.axis.groups[members])[sites.axis.groups[members]] <= most]
     pairs = members[np.stack(matches(sites.axis.groups[members], sites.axis.groups[members]))]
-    return pairs[:, ~sites.is_located[pairs].all(axis=0)]
+    unlocated: IntArray = pairs[:, ~sites.is_located[pairs].all(axis=0)]
+    return unlocated

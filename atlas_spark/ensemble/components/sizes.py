@@ -29,7 +29,7 @@ class Sizes:
 def fit_sizes(
     panel: Panel, lifted: Blocks[Block], recency: FloatArray, attributes: dict[str, AttributeRegression]
 ) -> Sizes:
-    totals = lifted.map(
+    totals: Blocks[list[SeriesTotals]] = lifted.map(
         lambda block: [(s.stores, s.products, s.sales @ recency, lift_exposure(s) @ recency) for s in block]
     )
     return sizes_of_totals(panel, totals, attributes)

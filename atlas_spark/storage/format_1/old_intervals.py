@@ -10,10 +10,10 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from atlas_spark.arrays import BoolArray, FloatArray
 from atlas_spark.atlas.interface import Estimate
+from atlas_spark.ensemble.glm import BoundedRegression
 from atlas_spark.tags import stored
 from atlas_spark.training.distributions.calibration import Calibration
 from atlas_spark.training.distributions.hurdle import (
-    BoundedRegression,
     Distributions,
     ErrorQuantiles,
     HurdleModel,

@@ -5,6 +5,8 @@ import pyarrow as pa
 
 from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.factorization.rivals import Rivals
+from atlas_spark.ensemble import tuning
+from atlas_spark.ensemble.competition.market import Market
 from atlas_spark.panel import Covariances
 from atlas_spark.storage.tables.building import Column, ids, key_output, origin, table, texts
 from atlas_spark.training.fitted import FittedModel
@@ -20,8 +22,11 @@ def effects_table(fitted: FittedModel) -> pa.Table:
 
 def rivals_table(fitted: FittedModel) -> pa.Table:
     nothing = Rivals(Covariances(_NO_POSITIONS, _NO_POSITIONS, _NO_VALUES), np.zeros(0, bool))
-    found = [(0, nothing), *((split.number, split.rivals) for split in fitted.splits if split.rivals)]
-    return pa.concat_tables([_rivals(fitted, split, rivals) for split, rivals in found])
+    found = [
+        (0, nothing, None),
+        *((split.number, split.rivals, split.market) for split in fitted.splits if split.rivals),
+    ]
+    return pa.concat_tables([_rivals(fitted, *each) for each in found])
 
 
 def _effects(fitted: FittedModel, split: int, effects: Effects) -> pa.Table:
@@ -37,16 +42,30 @@ def _effects(fitted: FittedModel, split: int, effects: Effects) -> pa.Table:
     )
 
 
-def _rivals(fitted: FittedModel, split: int, rivals: Rivals) -> pa.Table:
-    stores, pairs = fitted.axes.stores, rivals.covariances
-    relation = np.where(rivals.clear, np.where(pairs.values < 0, 0, 1), 2)
+def _rivals(fitted: FittedModel, split: int, rivals: Rivals, market: Market | None) -> pa.Table:
+    stores, pairs, periods = fitted.axes.stores, rivals.covariances, fitted.axes.calendar.periods
+    distances = first_gain = second_gain = np.full(len(pairs.values), np.nan)
+    if market:
+        distances, first_gain = market.between(pairs.first, pairs.second, periods)
+        _, second_gain = market.between(pairs.second, pairs.first, periods)
+    are_rivals = (rivals.clear & (pairs.values < 0)) | (np.maximum(first_gain, second_gain) >= tuning.RIVAL_GAIN)
+    relation, regions = np.select([are_rivals, rivals.clear], [0, 1], 2), stores.groups[pairs.first]
     return table(
-        Column("region", texts(stores.group_names, stores.groups[pairs.first]), "Of both stores"),
+        Column(
+            "region",
+            texts(stores.group_names, np.where(regions == stores.groups[pairs.second], regions, -1)),
+            "If both stores share one",
+        ),
         Column("first", ids(stores, pairs.first), "A store"),
         Column("second", ids(stores, pairs.second), "Another store"),
         Column("covariance", pairs.values, "Of their standardised residuals, shrunk towards zero"),
         Column("relation", texts(["rivals", "allies", "unclear"], relation), "rivals, allies or unclear"),
         *_source(fitted, split, len(relation)),
+        Column("distance_km", pa.array(distances, from_pandas=True), "If both have coordinates"),
+        Column(
+            "first_gain", pa.array(first_gain, from_pandas=True), "The share that first would gain if second closed"
+        ),
+        Column("second_gain", pa.array(second_gain, from_pandas=True), "The same for second, if first closed"),
     )
 
 

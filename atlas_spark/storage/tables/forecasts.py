@@ -61,7 +61,7 @@ class ForecastTable:
 
 
 def totals_table(fitted: FittedModel, prediction: Prediction) -> pa.Table:
-    keys, axes, request, parts = fitted.keys, fitted.axes, prediction.request, []
+    keys, axes, request, parts = fitted.keys, prediction.axes, prediction.request, []
     for name, level in total_levels(keys, axes, request.totals_by).items():
         if not level.is_shown:
             continue
