@@ -224,7 +224,11 @@ HANDOVER_KM, HANDOVER_WEEKS = 0.15, 12  # a start this near another's end is the
 FURTHEST_NEIGHBOUR_KM, MOST_NEIGHBOURS = 50.0, 100
 REGION_DISTANCE_STORES = 2000  # that tell the usual distance within a region
 LARGEST_COMPETITION_STEP, SMALLEST_COMPETITION_STEP = 1.0, 0.0005  # in logarithms
-RIVALRY_WEEKS, NEAREST_RIVALS = 4, 6  # movements quicker than this half-life are compared with so many nearest stores'
+NEAREST_RIVALS, FEWEST_RIVALRY_BINS = (
+    6,
+    4,
+)  # a store without a region is compared with so many, over more bins than this
+RIVALRY_DEVIATION, LEAST_RIVALRY_DEVIATION = 0.5, 0.08  # of the pairs' mean correlation, and of each about that mean
 RIVAL_GAIN = 0.02  # two stores are also rivals if one would gain this share from the other's closing
 ASSORTMENT_BUCKETS, ASSORTMENT_NUMBERS = 256, 2_000_000  # of the sketch of each store's assortment, and of all stores'
 

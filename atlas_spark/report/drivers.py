@@ -116,8 +116,7 @@ def competition(fitted: FittedModel) -> Competition | None:
     pairs = rivals_table(fitted).to_pandas()
     if pairs.empty:
         return None
-    strength = pairs["covariance"].where(pairs["relation"] == "rivals", -pairs["covariance"])
-    pairs = pairs.iloc[np.argsort(strength.to_numpy(), kind="stable")]
+    pairs = pairs.sort_values("covariance", key=abs, ascending=False, kind="stable")
     clear = {relation: pairs[pairs["relation"] == relation] for relation in ("rivals", "allies")}
     strongest = {
         relation: [

@@ -109,7 +109,7 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
     market = _market(panel, demand, training)
     steps = market.steps if market else StoreSteps.none()
     if settings.model == "auto" and training.wants_rivals:
-        training.rivals = rival_pairs(usable, market, time_grid(panel, settings), settings.seed)
+        training.rivals = rival_pairs(usable, market, time_grid(panel, settings), settings.price_col)
     trained, new_pairs = (
         (train_paper_model(usable, training), None)
         if settings.model == "atlas"

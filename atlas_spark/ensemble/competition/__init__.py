@@ -6,7 +6,7 @@
     event_study.py   learns that model from the openings and closings in the history
     market.py        all of these as they are saved, and under a store plan
     steps.py         the steps, as factors on past and future sales
-    rival_pairs.py   the stores whose weekly sales move against each other
+    rival_pairs.py   the pairs of the `rivals` table, with cross_prices.py for one kind of evidence
 
 A past step is a known factor in a series' exposure, like a promotion's lift, so neither a trend nor a season is learnt
 from it. A planned one multiplies the forecast.

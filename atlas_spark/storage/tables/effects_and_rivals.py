@@ -4,8 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from atlas_spark.atlas.covariates.effects import Effects
-from atlas_spark.atlas.factorization.rivals import Rivals
-from atlas_spark.ensemble import tuning
+from atlas_spark.atlas.factorization.rivals import EVIDENCE, Rivals
 from atlas_spark.ensemble.competition.market import Market
 from atlas_spark.panel import Covariances
 from atlas_spark.storage.tables.building import Column, ids, key_output, origin, table, texts
@@ -48,8 +47,8 @@ def _rivals(fitted: FittedModel, split: int, rivals: Rivals, market: Market | No
     if market:
         distances, first_gain = market.between(pairs.first, pairs.second, periods)
         _, second_gain = market.between(pairs.second, pairs.first, periods)
-    are_rivals = (rivals.clear & (pairs.values < 0)) | (np.maximum(first_gain, second_gain) >= tuning.RIVAL_GAIN)
-    relation, regions = np.select([are_rivals, rivals.clear], [0, 1], 2), stores.groups[pairs.first]
+    relation, regions = np.where(rivals.clear, np.where(pairs.values < 0, 0, 1), 2), stores.groups[pairs.first]
+    evidence = np.zeros(len(relation), np.int8) if rivals.evidence is None else rivals.evidence
     return table(
         Column(
             "region",
@@ -58,9 +57,10 @@ def _rivals(fitted: FittedModel, split: int, rivals: Rivals, market: Market | No
         ),
         Column("first", ids(stores, pairs.first), "A store"),
         Column("second", ids(stores, pairs.second), "Another store"),
-        Column("covariance", pairs.values, "Of their standardised residuals, shrunk towards zero"),
+        Column("covariance", pairs.values, "From -1 for rivals to 1 for allies, shrunk towards zero"),
         Column("relation", texts(["rivals", "allies", "unclear"], relation), "rivals, allies or unclear"),
         *_source(fitted, split, len(relation)),
+        Column("evidence", texts(EVIDENCE, evidence), f"What the covariance rests on: {', '.join(EVIDENCE)}"),
         Column("distance_km", pa.array(distances, from_pandas=True), "If both have coordinates"),
         Column(
             "first_gain", pa.array(first_gain, from_pandas=True), "The share that first would gain if second closed"
