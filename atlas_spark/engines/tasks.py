@@ -19,6 +19,7 @@ from pyspark import TaskContext
 from threadpoolctl import threadpool_limits
 
 from atlas_spark.engines import payload
+from atlas_spark.engines.memory import release_freed_memory
 
 Batches = Iterator[pa.RecordBatch]
 Steps = tuple[Callable[[Any], Any], ...]  # the first may be a `Merge`
@@ -69,6 +70,7 @@ def split(steps: Steps, batches: Batches) -> Batches:
 
 def tabulate(steps: Steps, batches: Batches) -> Batches:
     """Apply mapped functions that end in an Arrow table, and yield the tables' rows."""
+    release_freed_memory()
     for _, table in _values(steps, batches):
         yield from table.to_batches(1 << 16)
 

@@ -1,12 +1,12 @@
 """Gradient-boosted regression trees, by LightGBM. They are kept as its text model, so nothing is pickled."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from atlas_spark.arrays import FloatArray
-from atlas_spark.ensemble import tuning
 from atlas_spark.errors import SetupError
 
 # One thread and a fixed layout make a fit repeat exactly. On an executor, the other cores have tasks of their own.
@@ -14,12 +14,14 @@ _REPEATABLE = {"num_threads": 1, "deterministic": True, "force_col_wise": True, 
 _STEPS_A_UNIT = 47  # part of the saved format; a prime, so that simple fractions do not lie between two steps
 
 
-def fit_trees(inputs: FloatArray, targets: FloatArray, weights: FloatArray, seed: int) -> str:
+def fit_trees(
+    inputs: FloatArray, targets: FloatArray, weights: FloatArray, parameters: Mapping[str, float], seed: int
+) -> str:
     """Minimise the weighted squared error of (rows,) targets from (rows, features) inputs, and return the model."""
     lightgbm = _lightgbm()
-    parameters = {**tuning.TREE_PARAMETERS, **_REPEATABLE, "seed": seed, "use_missing": False}
+    settings = {**parameters, **_REPEATABLE, "seed": seed, "use_missing": False}
     rows = lightgbm.Dataset(_rounded(inputs), targets, weight=weights / weights.mean())
-    return str(lightgbm.train(parameters, rows, tuning.TREES).model_to_string())
+    return str(lightgbm.train(settings, rows).model_to_string())
 
 
 def predict_trees(model: str, inputs: FloatArray) -> FloatArray:

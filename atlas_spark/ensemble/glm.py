@@ -13,6 +13,7 @@ from atlas_spark.tags import stored
 _RIDGE, _INTERCEPT_RIDGE = 100.0, 0.5  # in rows, on standardised features
 _LARGEST_ERROR = 8.0  # times its expected size; a larger one counts by its logarithm
 _LEAST_SPREAD, _RARE = 0.05, 0.001  # added to a feature's deviation; the share of it that is clipped at each end
+_CHUNK_ROWS = 8192
 _STEPS, _HALVINGS, _TOLERANCE = 15, 20, 1e-5
 
 # (targets, linear predictor) -> each row's loss, its slope downhill, and its curvature
@@ -31,12 +32,10 @@ def gamma_loss(sizes: FloatArray, linear: FloatArray) -> tuple[FloatArray, Float
     return losses, bounded - 1, np.ones_like(linear)
 
 
-def fit_glm(
-    loss: Loss, features: FloatArray, targets: FloatArray, offset: FloatArray, weights: FloatArray
-) -> FloatArray:
-    """The intercept, and then the coefficients of (rows, features), by Newton's method with halved steps."""
-    design = np.column_stack([np.ones(len(features)), features])
-    ridge = np.append(_INTERCEPT_RIDGE, np.full(features.shape[1], _RIDGE))
+def fit_glm(loss: Loss, design: FloatArray, targets: FloatArray, offset: FloatArray, weights: FloatArray) -> FloatArray:
+    """The coefficients of (rows, terms), by Newton's method with halved steps. The first term is the intercept's."""
+    ridge = np.append(_INTERCEPT_RIDGE, np.full(design.shape[1] - 1, _RIDGE))
+    chunks = [slice(start, start + _CHUNK_ROWS) for start in range(0, len(design), _CHUNK_ROWS)]
 
     def evaluate(at: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         losses, slopes, curvatures = loss(targets, offset + design @ at)
@@ -45,7 +44,9 @@ def fit_glm(
     coefficients: FloatArray = np.zeros(design.shape[1])
     value, slopes, curvatures = evaluate(coefficients)
     for _ in range(_STEPS):
-        hessian = (design.T * (weights * curvatures)) @ design + np.diag(ridge)
+        hessian = np.diag(ridge)
+        for rows in chunks:
+            hessian += (design[rows].T * (weights[rows] * curvatures[rows])) @ design[rows]
         step, before = np.linalg.solve(hessian, design.T @ (weights * slopes) - ridge * coefficients), value
         for _ in range(_HALVINGS):
             value, slopes, curvatures = evaluate(coefficients + step)
@@ -90,17 +91,17 @@ class GlmDesign:
     features: dict[str, FloatArray]
 
     @cached_property
-    def _known(self) -> dict[str, FloatArray]:
-        known = {name: values[~np.isnan(values)].astype(np.float64) for name, values in self.features.items()}
-        return {name: values for name, values in known.items() if values.size and np.ptp(values) > 0}
+    def _varying(self) -> list[str]:
+        return [name for name, values in self.features.items() if np.fmax.reduce(values) > np.fmin.reduce(values)]
 
     def fit(self, loss: Loss, targets: FloatArray, offset: FloatArray, weights: FloatArray) -> BoundedRegression:
-        columns, facts = np.zeros((len(targets), len(self._known))), []
-        for place, (name, values) in enumerate(self._known.items()):
+        columns, facts = np.ones((len(targets), 1 + len(self._varying))), []
+        for place, name in enumerate(self._varying, 1):
+            values = self.features[name][~np.isnan(self.features[name])].astype(np.float64)
             (lowest, highest), mean = np.quantile(values, [_RARE, 1 - _RARE]), values.mean()
             spread = values.std() + _LEAST_SPREAD
             columns[:, place] = np.nan_to_num((self.features[name].clip(lowest, highest) - mean) / spread)
             facts.append((spread, float(mean), float(lowest), float(highest)))
         intercept, *slopes = fit_glm(loss, columns, targets, offset, weights)
         terms = [(float(slope / fact[0]), *fact[1:]) for slope, fact in zip(slopes, facts, strict=True)]
-        return BoundedRegression(float(intercept), dict(zip(self._known, terms, strict=True)))
+        return BoundedRegression(float(intercept), dict(zip(self._varying, terms, strict=True)))

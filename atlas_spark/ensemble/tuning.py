@@ -183,8 +183,8 @@ LARGEST_TREE_TARGET = 2.5  # times a series' mean square over its level's, so th
 LONG_RUN_SHARE = 0.1  # of the long-run level in the trees' level, which is otherwise the slow one
 LAGS, WEEKDAY_WEEKS = 3, (3, 12)  # the last periods that are features, and the weeks of the weekdays' means
 TREE_REACH = 3  # times a series' reach, by which their forecast and the paper's may depart from its own levels
-TREES = 100
 TREE_PARAMETERS = {
+    "num_iterations": 100,
     "learning_rate": 0.08,
     "num_leaves": 31,
     "min_data_in_leaf": 50,
@@ -237,8 +237,10 @@ SLOW_SHARE, SLOW_PRIOR_WEEKS = 0.25, 13  # a slow series sells in a smaller shar
 FEWEST_SLOW_SERIES = 1000  # from which on levels are pooled
 MOST_SLOW_CELLS, SLOW_SERIES_WITH_STATE = 10_000_000, 2000  # beyond the first, the ensemble sees only so many of them
 SLOW_SAMPLE_CELLS = 3_000_000  # of the samples of whole stores and whole products that then calibrate distributions
-POOLED_ORIGINS, POOLED_ROWS, POOLED_SAMPLING_POWER = 7, 200_000, 0.8  # the trees' earlier origins, and their rows
+POOLED_ORIGINS, POOLED_ROWS, POOLED_SAMPLING_POWER = 7, 300_000, 0.8  # the trees' earlier origins, and their rows
 POOLED_PRIOR_WEIGHT, POOLED_PRIOR_SERIES = 0.5, 300  # the levels' weight without evidence, and what that counts for
+# Random thresholds keep the trees from fitting single large orders.
+POOLED_TREE_PARAMETERS = {**TREE_PARAMETERS, "num_iterations": 200, "lambda_l2": 30, "extra_trees": True}
 LEAST_POOLED_LEVEL = 0.002  # added to a level before it divides
 MARGIN_PRIOR = 0.02  # added to a store's or a product's sums before their logarithms are taken
 LARGEST_LUMP = 100.0  # times the geometric mean of a pair's other sales

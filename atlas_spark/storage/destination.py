@@ -41,6 +41,7 @@ class Rows:
 
     schema: pa.Schema
     parts: Blocks[pa.Table]
+    more: Blocks[pa.Table] | None = None  # to be written too, perhaps from the other engine
 
     @classmethod
     def of(cls, table: pa.Table) -> Rows:
@@ -125,6 +126,7 @@ class Destination:
         from pyspark.sql import functions as sql
 
         frame = self.runtime.engine.frame(rows.parts, rows.schema)
+        frame = frame.union(self.runtime.engine.frame(rows.more, rows.schema)) if rows.more else frame
         columns = [
             frame[identifier(field.name)].alias(field.name, metadata={"comment": field.metadata[b"comment"].decode()})
             for field in rows.schema

@@ -37,11 +37,9 @@ class SavedModel:
     states: Blocks[BlockState]
 
 
-def model_rows(saved: SavedModel, destination: Destination) -> Rows:
+def model_rows(saved: SavedModel) -> Rows:
     own = [chunks(name, value) for name, value in (("fitted", saved.fitted), ("digest", saved.recent_history))]
-    on_spark = not isinstance(saved.states, LocalBlocks)
-    parts = saved.states.map(_state_row).union(destination.runtime.place(LocalBlocks.of(own), on_spark))
-    return Rows(own[0].schema, parts)
+    return Rows(own[0].schema, saved.states.map(_state_row), LocalBlocks.of(own))
 
 
 def published(destination: Destination, table_name: str = "forecasts", where: str = "true") -> list[str]:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from atlas_spark.atlas.interface import Checkpoints
+from atlas_spark.engines.memory import release_freed_memory
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import ForecastRequest
@@ -89,6 +90,7 @@ def fit_and_forecast(
     _guard(run, saved, prediction)
     run.packed.blocks.release()
     fit.release()
+    release_freed_memory()
     return saved, prediction
 
 
@@ -106,7 +108,7 @@ def publish(context: Context, saved: SavedModel, prediction: Prediction) -> None
     with run.progress.stage("Write"):
         optional = {"effects": effects_table(fitted), "rivals": rivals_table(fitted)}
         tables = {
-            MODELS: model_rows(saved, destination),
+            MODELS: model_rows(saved),
             "totals": Rows.of(totals_table(fitted, prediction)),
             **{name: Rows.of(table) for name, table in optional.items() if table.num_rows},
             "forecasts": forecast_rows(fitted, prediction),

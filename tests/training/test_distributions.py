@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from atlas_spark.training.distributions.glm import fit_glm, gamma_loss, logistic_loss
+from atlas_spark.ensemble.glm import fit_glm, gamma_loss, logistic_loss
 from atlas_spark.training.distributions.hurdle import KNOTS, Distributions, ErrorQuantiles, Guess, fit_hurdle
 from atlas_spark.training.distributions.of_sums import SerialCorrelation
 
@@ -27,7 +27,9 @@ def test_both_regressions_recover_their_coefficients_from_a_far_offset():
         (logistic_loss, rng.random(CELLS) < expit(linear)),
         (gamma_loss, rng.exponential(np.exp(linear))),
     ):
-        np.testing.assert_allclose(fit_glm(loss, features, 1.0 * targets, offset, ones), [-7, 0.8, -0.3], atol=0.05)
+        np.testing.assert_allclose(
+            fit_glm(loss, np.column_stack([ones, features]), 1.0 * targets, offset, ones), [-7, 0.8, -0.3], atol=0.05
+        )
 
 
 def test_a_hurdle_finds_poisson_quantiles_from_a_poor_guess():

@@ -16,7 +16,13 @@ from atlas_spark.ensemble.glm import BoundedRegression
 from atlas_spark.panel import find, hashed_noise, pair_keys
 from atlas_spark.tags import stored
 
-_CHUNK_PAIRS = 1 << 19
+FITTED_SLICES = ("count_slow", "starts_quick")  # in which the factorization fits a new pair
+_MODIFIERS = (*FITTED_SLICES, "product_starts", "product_count", "product_pairs", "store_starts", "store_count")
+_INTERACTIONS = (
+    *((fit, other) for place, fit in enumerate(FITTED_SLICES) for other in _MODIFIERS[place:]),
+    *(("store_count", other) for other in ("product_count", "product_starts")),
+)
+_CHUNK_PAIRS = 1 << 17
 
 
 @stored("pair_side")
@@ -65,6 +71,7 @@ class NewPairModel:
             features |= {name: values[chunk, None] for name, values in self.products.features.items()}
             for name, factors in self.products.factors.items():
                 features[name] = log_fit(factors[chunk] @ self.stores.factors[name][rows].T, self.least_fit)
+            features = with_interactions(features)
             keys = pair_keys(self.stores.positions[None, rows], self.products.positions[chunk, None])
             is_new, places = np.ones(keys.size, bool), find(known, keys.ravel())
             is_new[places[places >= 0]] = False
@@ -94,6 +101,12 @@ class NewPairModel:
             classes = classes.clip(0, tuning.VOLUME_CLASSES - 1).astype(np.int32)
             sums += [np.bincount(classes, weights, tuning.VOLUME_CLASSES) for weights in (None, chances * sizes)]
         return sums
+
+
+def with_interactions(features: dict[str, FloatArray]) -> dict[str, FloatArray]:
+    """Add the squares of the stores' and products' features, and some products of two. Their names are saved."""
+    pairs = [*((name, name) for name in features if name not in FITTED_SLICES), *_INTERACTIONS]
+    return features | {f"{a} * {b}": features[a] * features[b] for a, b in pairs if a in features and b in features}
 
 
 def log_fit(fits: FloatArray, least: float) -> FloatArray:

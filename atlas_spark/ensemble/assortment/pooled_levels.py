@@ -55,7 +55,7 @@ def fit_levels(parts: list[LevelRows], seed: int) -> str:
     """Fit the trees. The rows are sorted, so that the result does not depend on the number of blocks."""
     rows = concatenate_rows(parts)
     rows = take_rows(rows, np.argsort(rows.keys, kind="stable"))
-    return fit_trees(rows.inputs, rows.targets, rows.weights, seed)
+    return fit_trees(rows.inputs, rows.targets, rows.weights, tuning.POOLED_TREE_PARAMETERS, seed)
 
 
 def pooled_levels(trees: str, snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> FloatArray:

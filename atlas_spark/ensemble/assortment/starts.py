@@ -6,17 +6,22 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray, ratio, take_rows
 from atlas_spark.ensemble import tuning
-from atlas_spark.ensemble.assortment.new_pairs import NewPairModel, PairSide, log_fit
+from atlas_spark.ensemble.assortment.new_pairs import FITTED_SLICES, NewPairModel, PairSide, log_fit, with_interactions
 from atlas_spark.ensemble.assortment.snapshots import SLICES, Slices, Snapshot, margin_features
 from atlas_spark.ensemble.assortment.store_factors import StoreFactors
 from atlas_spark.ensemble.glm import BoundedRegression, GlmDesign, gamma_loss, logistic_loss
 from atlas_spark.panel import find, hashed_noise, pair_keys
 
-_FITTED = ("count_slow", "starts_quick")
 # The coefficients before any start is seen: a busy store takes up a popular product that stores like it carry.
 _START_PRIOR = {"store_count": 0.3, "product_count": 0.3, "count_slow": 1.0}
 _SIZE_PRIOR = {"store_sale_size": 0.5, "product_sale_size": 0.5}
-_OF_SIZE = (*_SIZE_PRIOR, "store_count", "product_count", "count_slow")
+_OF_SIZE = (
+    *_SIZE_PRIOR,
+    *(f"{noun}_{name}" for noun in ("store", "product") for name in ("count", "starts", "pairs")),
+    "product_sales_quick",
+    "product_season",
+    "count_slow",
+)
 
 
 @dataclass(frozen=True)
@@ -67,12 +72,12 @@ class StartRows:
 
 def store_side(factors: StoreFactors) -> PairSide:
     (known,) = np.nonzero(factors.sums[:, SLICES.index("pairs")])
-    loadings = dict.fromkeys(_FITTED if factors.basis.size else (), factors.loadings[known])
+    loadings = dict.fromkeys(FITTED_SLICES if factors.basis.size else (), factors.loadings[known])
     return PairSide(known, margin_features("store", factors.sums[known]), loadings)
 
 
 def product_side(snapshot: Snapshot, factors: StoreFactors) -> PairSide:
-    sums, names = snapshot.product_sums(), _FITTED if factors.basis.size else ()
+    sums, names = snapshot.product_sums(), FITTED_SLICES if factors.basis.size else ()
     of_slices = {name: factors.of_products(snapshot, name) for name in names}
     side = PairSide(snapshot.products[0], margin_features("product", sums), of_slices)
     return take_rows(side, np.flatnonzero(sums[:, SLICES.index("pairs")]))
@@ -100,7 +105,9 @@ def fit_starts(
     start = prior
     if has_started.any():
         start = prior.plus(
-            GlmDesign(rows.features).fit(logistic_loss, has_started * 1.0, prior(rows.features), weights)
+            GlmDesign(with_interactions(rows.features)).fit(
+                logistic_loss, has_started * 1.0, prior(rows.features), weights
+            )
         )
 
     started = take_rows(rows, np.flatnonzero(has_started))

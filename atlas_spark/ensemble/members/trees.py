@@ -36,7 +36,7 @@ class BoostedTrees(Member):
         targets, weights = rows.pop("target"), rows.pop("weight")
         if len(targets) < tuning.TREE_FEWEST_ROWS:
             return replace(self, model=None)
-        model = fit_trees(np.column_stack(list(rows.values())), targets, weights, self.seed)
+        model = fit_trees(np.column_stack(list(rows.values())), targets, weights, tuning.TREE_PARAMETERS, self.seed)
         return replace(self, model=model, inputs=tuple(rows))
 
     def moved_to(self, grid: TimeGrid) -> "BoostedTrees":
