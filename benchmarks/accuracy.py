@@ -102,7 +102,8 @@ def cold_start(dataset: Dataset) -> Row:
 def layers(dataset: Dataset) -> Row:
     """The RMSE without each layer over that with it, in the last window before the scored ones.
 
-    The trees and the corrector are left out throughout; `benchmarks.members` measures those.
+    The trees and the corrector are left out throughout; `benchmarks.members` measures those. The layers for
+    openings and for slow series have benchmarks of their own.
     """
     earlier, costly = replace(dataset.without_tables().before_its_windows(), windows=1), ("trees", "corrector")
 
@@ -110,7 +111,8 @@ def layers(dataset: Dataset) -> Row:
         method = partial(_point_forecasts, earlier, {"skip_layers": (*costly, *skipped)})
         return _scored(earlier, "-".join(["without", *costly, *skipped]), method).score().rmse
 
-    applying = [each for each in get_args(Layer) if each not in costly and (dataset.covariates or each != "promotions")]
+    apart = {*costly, "openings", "pooling", *["promotions"] * (not dataset.covariates)}
+    applying = [each for each in get_args(Layer) if each not in apart]
     return {layer: without(layer) / without() for layer in applying}
 
 

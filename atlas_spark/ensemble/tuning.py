@@ -107,6 +107,7 @@ HIDDEN_PAIRS = 0.1  # the share of pairs that the search hides, to score the fac
 SEARCH_FEWEST_SERIES, SEARCH_FEWEST_PERIODS = 40, 8  # a smaller sample is not searched on
 SEARCH_SWEEPS, FIRST_FOLD_SWEEPS, LATER_FOLD_SWEEPS = 12, 10, 3  # limits; a later fold starts from the last factors
 SMALLEST_ROOT, LARGEST_ROOT = 0.05, 8.0  # bounds on the root of sales over size; the first is a share of its mean
+ORDINARY_SEASON = 0.2  # the logarithm of the seasonal index at which the paper's forecast is half believed
 SEARCH_AGAIN_AT = 1.5  # times the history at which SARIMA's orders were last chosen
 COUPLING = 0.1  # the weight of the forecaster's errors in an end-to-end fit, unless it is set
 
@@ -182,7 +183,7 @@ TREE_SAMPLING_POWER, TREE_SIZE_POWER = 0.6, 1.3  # of a series' size in its chan
 LARGEST_TREE_TARGET = 2.5  # times a series' mean square over its level's, so that a lumpy one keeps its lumps
 LONG_RUN_SHARE = 0.1  # of the long-run level in the trees' level, which is otherwise the slow one
 LAGS, WEEKDAY_WEEKS = 3, (3, 12)  # the last periods that are features, and the weeks of the weekdays' means
-TREE_REACH = 3  # times a series' reach, by which their forecast and the paper's may depart from its own levels
+TREE_REACH = 3  # times a series' reach, by which their forecast may depart from its own levels
 TREE_PARAMETERS = {
     "num_iterations": 100,
     "learning_rate": 0.08,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray
-from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.local_market import LocalMarket
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import KINDS, Forecast, ForecastRequest, PlanUse, forecast_pairs
@@ -88,7 +88,7 @@ def _dated(axes: Axes, stores: Lifetimes) -> Axes:
 
 
 def _new_stores(
-    fitted: FittedModel, split: FittedSplit, market: Market, steps: StoreSteps, plan: StorePlan
+    fitted: FittedModel, split: FittedSplit, market: LocalMarket, steps: StoreSteps, plan: StorePlan
 ) -> list[NewStore]:
     """The plan's own openings that this split forecasts, apart from those that the model was fitted with."""
     assert split.market is not None

@@ -6,7 +6,7 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.ensemble.competition.event_study import EventStudy
-from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.local_market import LocalMarket
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.panel import EARTH_KM, Calendar
 from atlas_spark.report.timelines import named
@@ -77,11 +77,11 @@ def openings(fitted: FittedModel) -> Openings | None:
     return Openings(market.study, split, events, views)
 
 
-def _name(market: Market, site: int) -> str:
+def _name(market: LocalMarket, site: int) -> str:
     return named("rival" if market.sites.is_rival[site] else "store", market.sites.axis.texts[int(site)].as_py())
 
 
-def _event(market: Market, steps: StoreSteps, calendar: Calendar) -> StoreEvent:
+def _event(market: LocalMarket, steps: StoreSteps, calendar: Calendar) -> StoreEvent:
     """A site's latest event."""
     steps, time = steps.take(steps.times == steps.times.max()), float(steps.times.max())
     closes, largest = steps.sizes[0] > 0, np.argsort(-np.abs(steps.sizes), kind="stable")[:_NEIGHBOURS]
@@ -99,7 +99,7 @@ def _kilometres(coordinates: FloatArray, centre: FloatArray) -> FloatArray:
     return offsets
 
 
-def _view(title: str, market: Market, steps: StoreSteps, shown: range, sites: IntArray) -> MapView:
+def _view(title: str, market: LocalMarket, steps: StoreSteps, shown: range, sites: IntArray) -> MapView:
     events = market.events
     changes = np.expm1(np.bincount(steps.stores, steps.sizes, len(market.sites)))
     is_of_style = {

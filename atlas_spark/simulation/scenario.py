@@ -47,7 +47,7 @@ class Scenario:
 
     @property
     def series(self) -> int:
-        return math.ceil(self.rows / (self.fill * self.weeks * (1 - self.turnover)))
+        return math.ceil(self.rows / (min(self.fill, 1 - 1.5 * self.turnover) * self.weeks))
 
 
 def _require(holds: bool, complaint: str) -> None:

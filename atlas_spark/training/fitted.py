@@ -11,7 +11,7 @@ from atlas_spark.atlas.factorization.rivals import Rivals
 from atlas_spark.atlas.factorization.search import Candidate
 from atlas_spark.atlas.interface import Model, NamedFit, PooledLevels
 from atlas_spark.ensemble.assortment.new_pairs import NewPairModel
-from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.local_market import LocalMarket
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.model import Ensemble
 from atlas_spark.packing.block_layout import BlockLayout
@@ -64,7 +64,7 @@ class FittedSplit:
     candidates: tuple[Candidate, ...]
     effects: tuple[Effects, ...]
     rivals: Rivals | None
-    market: Market | None = None
+    market: LocalMarket | None = None
     pooled_weights: dict[str, float] | None = None  # of the pooled levels, in steady and in slow series
 
 

@@ -13,7 +13,7 @@ from atlas_spark.atlas.factorization.search import highest_rank
 from atlas_spark.atlas.interface import MeasureEffects, PairStates, PooledLevels, TrainingContext
 from atlas_spark.atlas.paper_fit import train_paper_model
 from atlas_spark.engines.blocks import Blocks, zipped
-from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.local_market import LocalMarket
 from atlas_spark.ensemble.competition.rival_pairs import rival_pairs
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.competition.store_sales import StoreSales
@@ -156,14 +156,14 @@ def fit_split(split: SplitPanel, training: TrainingContext) -> SplitFit:
     return SplitFit(fitted, state_of, trained.measure_effects, (trained.findings, chances, trained.pooled))
 
 
-def _market(panel: Panel, demand: Demand, training: TrainingContext) -> Market | None:
+def _market(panel: Panel, demand: Demand, training: TrainingContext) -> LocalMarket | None:
     """Learn what openings and closings do, if the default model is told which stores are near each other."""
     settings, sites = training.settings, panel.axes.sites
     if sites is None or settings.model == "atlas" or "openings" in settings.skip_layers:
         return None
     with training.progress.stage("Openings and closings"):
         own = panel.blocks.map(replace(demand, inheritance=None))
-        return Market.of(sites, StoreSales.of(panel, own, time_grid(panel, settings)))
+        return LocalMarket.of(sites, StoreSales.of(panel, own, time_grid(panel, settings)))
 
 
 def _block_state(

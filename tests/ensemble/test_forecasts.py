@@ -6,6 +6,7 @@ import pytest
 
 from atlas_spark import Atlas
 from atlas_spark.atlas.interface import TrainingContext
+from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.fit import train_ensemble
 from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.loading import make_settings
@@ -98,10 +99,11 @@ def test_units_and_blocks_do_not_change_a_corrected_forecast(skipped, within):
 def test_a_holdout_knows_nothing_of_its_own_periods():
     tensor = steady_tensor(8, 8, 48, noise=0.3)
     reversed_end = np.concatenate([tensor[:, :, :-8], tensor[:, :, :-9:-1]], axis=2)
-    holdouts = [
-        train_ensemble(panel_of(long_frame(sales)), TrainingContext(make_settings(PINNED), ProgressLog())).holdouts
-        for sales in (tensor, reversed_end)
-    ]
+    holdouts = []
+    for sales in (tensor, reversed_end):
+        training = TrainingContext(make_settings(PINNED), ProgressLog())
+        trained, _ = train_ensemble(panel_of(long_frame(sales)), training, StoreSteps.none())
+        holdouts.append(trained.tested[0][1])
     assert [holdout.origin for holdout in holdouts[0]] == [42, 40, 36, 32, 27, 24]
     for one, other in zip(holdouts[0][1:], holdouts[1][1:], strict=True):
         np.testing.assert_allclose(one.forecast.mean, other.forecast.mean, rtol=1e-4)

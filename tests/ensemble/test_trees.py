@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from atlas_spark import Atlas
+from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.components.decomposition import fit_components, lifted_panel
 from atlas_spark.ensemble.fit import DriverSample
 from atlas_spark.ensemble.lag_features import lag_transforms, seasonal_lags
@@ -42,7 +43,7 @@ def test_trees_learn_what_the_lifts_cannot_and_earn_their_weight(tent):
 
 
 def test_no_feature_of_an_origin_knows_the_series_later_sales():
-    drawn = DriverSample.of(panel_of(steady_sales(weeks=70)), make_settings(PINNED))
+    drawn = DriverSample.of(panel_of(steady_sales(weeks=70)), make_settings(PINNED), StoreSteps.none())
     with lifted_panel(drawn.panel, drawn.config) as lifted:
         (history,) = SeriesHistory.of_block(fit_components(lifted, drawn.config, None), drawn.panel.blocks.collect()[0])
     later = replace(

@@ -4,7 +4,7 @@
     neighbours.py    the pairs of sites that are near each other
     gravity.py       a gravity (Huff) model, which turns openings and closings into steps in the neighbours' sales
     event_study.py   learns that model from the openings and closings in the history
-    market.py        all of these as they are saved, and under a store plan
+    local_market.py  all of these as they are saved, and under a store plan
     steps.py         the steps, as factors on past and future sales
     rival_pairs.py   the pairs of the `rivals` table, with cross_prices.py for one kind of evidence
 

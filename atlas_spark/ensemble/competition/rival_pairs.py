@@ -20,7 +20,7 @@ from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio
 from atlas_spark.atlas.factorization.rivals import EVIDENCE, Rivals
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.competition.cross_prices import cut_correlations
-from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.local_market import LocalMarket
 from atlas_spark.ensemble.sums import Keyed, sum_by_store
 from atlas_spark.ensemble.time_grid import TimeGrid
 from atlas_spark.panel import Block, Covariances, Panel, members_by_group
@@ -30,7 +30,7 @@ _CLEAR_CUTS = 3.0
 _CHUNK_PAIRS = 1 << 16
 
 
-def rival_pairs(panel: Panel, market: Market | None, grid: TimeGrid, price_col: str | None) -> Rivals:
+def rival_pairs(panel: Panel, market: LocalMarket | None, grid: TimeGrid, price_col: str | None) -> Rivals:
     """Compare the stores of each region, and each trading store that has no region with its nearest ones."""
     regions = members_by_group(np.where(panel.stats.store_rows > 0, panel.axes.stores.groups, -1))
     listed = [each[np.array(np.triu_indices(len(each), 1))] for _, each in regions if len(each) <= limits.GROUP]
@@ -58,7 +58,7 @@ def rival_pairs(panel: Panel, market: Market | None, grid: TimeGrid, price_col: 
     return Rivals(Covariances(pairs[0], pairs[1], values / np.sqrt(sums[pairs].prod(axis=0))), clear, evidence)
 
 
-def _nearest(market: Market, origin: int) -> IntArray:
+def _nearest(market: LocalMarket, origin: int) -> IntArray:
     """The (2, pairs) positions of the pairs, each once."""
     near, count = market.events.neighbours, len(market.has_sold)
     is_trading = np.pad(market.has_sold, (0, len(market.sites) - count)) & (market.events.stops >= origin)
@@ -69,7 +69,7 @@ def _nearest(market: Market, origin: int) -> IntArray:
     return np.unique(np.sort(np.stack([near.stores, near.others])[:, pairs], axis=0), axis=1)
 
 
-def _changes(panel: Panel, market: Market | None, bins: range) -> FloatArray:
+def _changes(panel: Panel, market: LocalMarket | None, bins: range) -> FloatArray:
     """The standardised (stores, bins - 1) changes, without those of the chain and of known events. NaN is unknown."""
     sold, usual = np.split(sum_by_store(panel, panel.blocks, partial(_root_sums, bins), 2 * len(bins)), 2, axis=1)
     logs = 2 * np.log(np.where(sold > 0, ratio(sold, usual), np.nan))

@@ -60,16 +60,21 @@ class FactorLevel(Member):
 
 @stored("member_extended_factors")
 class ExtendedFactors(FactorLevel):
-    """The paper's forecast, from week factors that SARIMA or the LSTM has extended. Without those, a factor level."""
+    """The paper's forecast, from week factors that SARIMA or the LSTM has extended.
+
+    Towards a seasonal peak it gives way to the factor level. A model of time needs years to learn a peak, and weights
+    that were learnt in ordinary weeks would not know that.
+    """
 
     factorization: ResidualFactorization | None = None
+    ordinary_season: float = tuning.ORDINARY_SEASON
 
     def fit(self, components: Components, sample: Panel) -> Member:
         factorization = components.factorization
         return self if factorization.future_weeks is None else replace(self, factorization=factorization)
 
     def state(self, history: SeriesHistory) -> MemberState:
-        return {**super().state(history), "bounds": np.column_stack(history.level_bounds(tuning.TREE_REACH))}
+        return {**super().state(history), "bounds": np.column_stack(history.level_bounds(1))}
 
     def forecast(self, state: MemberState, future: FutureEffects) -> FloatArray:
         if self.factorization is None or self.factorization.future_weeks is None:
@@ -77,5 +82,7 @@ class ExtendedFactors(FactorLevel):
         weeks = self.factorization.future_weeks[: future.season.shape[1]]
         fitted = self.factorization.fitted(future.stores, future.products, weeks)
         if "bounds" in state:  # a model of format 1 has none
-            fitted = np.clip(fitted, state["bounds"][:, :1] * future.season, state["bounds"][:, 1:] * future.season)
+            level = np.clip(fitted / future.season, state["bounds"][:, :1], state["bounds"][:, 1:])
+            belief = 1 / (1 + (np.log(future.season) / self.ordinary_season) ** 2)
+            fitted = (belief * level + (1 - belief) * state["level"][:, None]) * future.season
         return fitted * (future.calendar * future.promotion)

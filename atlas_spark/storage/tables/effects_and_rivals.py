@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from atlas_spark.atlas.covariates.effects import Effects
 from atlas_spark.atlas.factorization.rivals import EVIDENCE, Rivals
-from atlas_spark.ensemble.competition.market import Market
+from atlas_spark.ensemble.competition.local_market import LocalMarket
 from atlas_spark.panel import Covariances
 from atlas_spark.storage.tables.building import Column, ids, key_output, origin, table, texts
 from atlas_spark.training.fitted import FittedModel
@@ -41,7 +41,7 @@ def _effects(fitted: FittedModel, split: int, effects: Effects) -> pa.Table:
     )
 
 
-def _rivals(fitted: FittedModel, split: int, rivals: Rivals, market: Market | None) -> pa.Table:
+def _rivals(fitted: FittedModel, split: int, rivals: Rivals, market: LocalMarket | None) -> pa.Table:
     stores, pairs, periods = fitted.axes.stores, rivals.covariances, fitted.axes.calendar.periods
     distances = first_gain = second_gain = np.full(len(pairs.values), np.nan)
     if market:

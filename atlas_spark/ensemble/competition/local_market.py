@@ -18,8 +18,8 @@ from atlas_spark.panel import EARTH_KM, Sites, find, matches, on_unit_sphere, pa
 from atlas_spark.tags import stored
 
 
-@stored("market")
-class Market:
+@stored("local_market")
+class LocalMarket:
     """The arrays hold what the sales show of the panel's stores. Other sites follow in `sites`."""
 
     sites: Sites
@@ -35,7 +35,7 @@ class Market:
     most_neighbours: int = tuning.MOST_NEIGHBOURS
 
     @classmethod
-    def of(cls, sites: Sites, history: StoreSales) -> "Market":
+    def of(cls, sites: Sites, history: StoreSales) -> "LocalMarket":
         plain, handover = Gravity(regional_km=_regional_km(sites)), tuning.HANDOVER_WEEKS * history.grid.year / 52
         measured = history.sales.sum(axis=1) > 0, history.sizes(), history.mixes, *history.lifetimes()
         market = cls(sites, *measured, handover, EventStudy(plain))
