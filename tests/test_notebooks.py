@@ -16,8 +16,10 @@ assert errors["auto"] < errors["last_value"], errors
 assert outcome["change"]["the promoted product"] > 0.1, outcome
 """,
     "3_competition_between_stores": """
-counts = relations.fillna(0).loc["rivals"]
-assert counts["competing"] > 2 * counts["independent"], relations
+assert errors["with"] < 0.9 * errors["without"], errors
+gains = what_if.groupby("role")["change"].sum()
+assert gains["neighbour"] < -0.3 * gains["opens"] < 0, gains
+assert set(pairs.head()["relation"]) == {"rivals"}
 """,
 }
 

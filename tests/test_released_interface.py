@@ -30,8 +30,9 @@ EXCEPTIONS = {
 SIGNATURES = {
     Atlas: ("", "config", True),
     Atlas.fit: ("self sales stores products", "store_covariances product_covariances", False),
-    AtlasModel.predict: ("self future", "", True),
-    AtlasModel.totals: ("self future", "", True),
+    AtlasModel.predict: ("self future", "store_plan", True),
+    AtlasModel.totals: ("self future", "store_plan", True),
+    AtlasModel.store_changes: ("self store_plan future", "", True),
     AtlasModel.plot: ("self store product future", "", True),
     AtlasModel.save: ("self output future", "", True),
     AtlasModel.load: ("output", "", True),
@@ -41,7 +42,7 @@ SIGNATURES = {
     job: ("arguments", "", False),
     simulation.simulate_frames: ("scenario", "", False),
     simulation.Scenario: (
-        "stores categories rows weeks fill competition stores_a_region promotion_rate noise seed",
+        "stores categories rows weeks fill competition stores_a_region promotion_rate noise seed turnover",
         "",
         False,
     ),
@@ -50,8 +51,8 @@ SIGNATURES = {
 # Each setting's default, and then other values that it accepts.
 SETTINGS = {
     **dict.fromkeys(["sales", "stores", "products", "future", "output", "log_file"], (None, "a/path")),
-    **dict.fromkeys(["store_covariances", "product_covariances"], (None, "a/path")),
-    **dict.fromkeys(["region_col", "product_group_col", "split_col", "price_col"], (None, "A name")),
+    **dict.fromkeys(["store_covariances", "product_covariances", "store_plan"], (None, "a/path")),
+    **dict.fromkeys(["region_col", "product_group_col", "split_col", "price_col", "rival_col"], (None, "A name")),
     **dict.fromkeys(["end_to_end", "estimate_covariance", "allow_negative", "explain"], (False, True)),
     **dict.fromkeys(["cache", "warm_start"], (True, False)),
     **dict.fromkeys(["header_row", "region_prefix", "dead_after", "keep_models"], (None, 1)),
@@ -84,13 +85,13 @@ SETTINGS = {
     "skip_layers": (
         (),
         ("promotions", "rhythms", "factorization", "seasons", "holidays", "trend", "blend", "corrector"),
-        ("trees",),
+        ("trees", "openings", "pooling"),
     ),
     "levels": ((80, 95), (), (1, 99)),
     "quantiles": ((), (0.5, 0.975)),
     "cumulative": (False, True),
     "totals_by": ((), ("brand", "format")),
-    "pairs": ("active", "all"),
+    "pairs": ("active", "likely", "all"),
     "scenario": ("what-if", "A name"),
     "windows": (3, 1, 100),
     "fail_on": ((), ("stale", "thin", "drift")),
@@ -104,15 +105,15 @@ SETTINGS = {
     "spark_conf": ({}, {"spark.driver.memory": "2g"}),
 }
 
-EXPORTED = ["forecasts", "totals", "scenarios", "effects", "rivals", "metrics", "backtests"]
+EXPORTED = ["forecasts", "totals", "scenarios", "effects", "rivals", "metrics", "backtests", "store_changes"]
 COMMAND_LINES = [
     *("forecast", "backtest", "predict", "check", "demo", "report", "report --html=a"),
     *(f"export --to=a --table={name}" for name in EXPORTED),
     "export --to=a --store=1 --product=1 --region=1 --product-group=1",
-    "simulate --preset=small --fill=0.5 --strength=1",
+    "simulate --preset=small --fill=0.5 --strength=1 --turnover=0.1",
     "forecast --explain --no-cache --time_col day --freq w --country us",
 ]
-PRESETS = "small rivals blades coffee deodorant diapers frozen-pizza milk photography toothpaste iri-full"
+PRESETS = "small rivals openings blades coffee deodorant diapers frozen-pizza milk photography toothpaste iri-full"
 
 OBJECTIVE = "rank ridge competition rivalry product_competition product_rivalry estimate_covariance coupling"
 AHEAD = "week:date origin:date horizon:int forecast:double lo_80:double hi_80:double lo_95:double hi_95:double"
@@ -123,10 +124,11 @@ FORECASTS = (
 TABLES = {
     "forecasts": FORECASTS,
     "scenarios": f"{FORECASTS} scenario:string model_run_id:string",
-    "totals": f"total_by:string store:string product:string group_name:string {AHEAD}",
+    "totals": f"total_by:string store:string product:string group_name:string {AHEAD} new_pairs:double",
     "effects": "covariate:string effect_kind:string product:string coefficient:double standard_error:double "
     "p_value:double split:string origin:date",
-    "rivals": "region:string first:string second:string covariance:double relation:string split:string origin:date",
+    "rivals": "region:string first:string second:string covariance:double relation:string split:string origin:date "
+    "evidence:string distance_km:double first_gain:double second_gain:double",
     "models": "part:string number:bigint payload:binary",
     "backtests": f"store:string product:string {AHEAD} actual:double last_value:double last_year:double "
     "exponential_mean:double plain_cp:double",
@@ -136,7 +138,7 @@ TABLES = {
     "runs": "command:string status:string error:string started:timestamp finished:timestamp origin:string input:string "
     "input_version:string cells:bigint stores:bigint products:bigint series:bigint periods:bigint rows_written:bigint "
     "warnings:array<string> losses:array<double> settings:string understood:string candidates:string fits:string "
-    "timings:string package_version:string format_version:bigint",
+    "timings:string package_version:string format_version:bigint weights:string",
 }
 VALUES = {
     ("forecasts", "history_kind"): "established short_history new_pair new_product new_store",
@@ -207,6 +209,7 @@ def test_a_model_keeps_its_attributes_and_the_settings_of_a_call():
     assert {"split", "rmse", *OBJECTIVE.split()} <= set(model.candidates)
     for name in ("effects", "rivals"):
         assert {column.split(":")[0] for column in TABLES[name].split()} <= set(getattr(model, name))
+    assert list(model.weights) == ["split", "member", "weight"]
     assert (type(model.losses[0]), type(model.warnings)) == (float, list)
     assert {"sales", "forecast", "lo_80", "hi_95"} <= set(model.plot().frame)
     assert "<html" in model.plot().html

@@ -78,7 +78,7 @@ COMMANDS = {
         "Write seeded synthetic sales as Delta tables.",
         ("output", "seed"),
         {
-            "preset": {"required": True, "help": "Such as small, rivals, coffee or iri-full."},
+            "preset": {"required": True, "help": "Such as small, rivals, openings, coffee or iri-full."},
             "fill": {"type": float, "help": "The share of a series' weeks that have a row."},
             "strength": {"type": float, "help": "Of the competition within a region, from 0 to 1."},
             "turnover": {"type": float, "help": "The share of the stores that open, and of those that close."},

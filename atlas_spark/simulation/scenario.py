@@ -69,9 +69,8 @@ _PAPER_SIZES = {
 
 PRESETS: dict[str, Scenario] = {
     "small": Scenario(12, (("coffee", 6), ("milk", 4)), rows=4000, weeks=80, stores_a_region=3),
-    "rivals": Scenario(
-        48, (("coffee", 20), ("milk", 20)), rows=100_000, weeks=156, competition=1.0, stores_a_region=3, turnover=0.15
-    ),
+    "rivals": Scenario(48, (("coffee", 20), ("milk", 20)), rows=100_000, weeks=156, competition=1.0, stores_a_region=3),
+    "openings": Scenario(60, (("coffee", 12),), rows=70_000, weeks=156, fill=0.95, stores_a_region=3, turnover=0.2),
     **{name: Scenario(stores, ((name, size),), rows) for name, (stores, size, rows) in _PAPER_SIZES.items()},
     "iri-full": Scenario(
         stores=1535,

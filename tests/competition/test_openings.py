@@ -89,7 +89,7 @@ def test_few_events_or_harmless_ones_give_no_effect(changes):
 
 def test_a_shop_that_only_changes_its_id_moves_nobody(towns):
     successor = towns.stores[towns.stores["store"] == name(PLANNED_CLOSING)].assign(
-        store="heir", opened=week(PAST + 3), closed=None
+        store="heir", opened=week(PAST + 3), closed=week(PAST + 99)
     )
     forecasts = towns.fit(pd.concat([towns.stores, successor])).predict()
     by_step = forecasts[forecasts["store"].isin(near(PLANNED_CLOSING))].groupby("horizon")["forecast"].sum()

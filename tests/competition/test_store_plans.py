@@ -72,6 +72,14 @@ def test_a_rival_only_takes_and_a_store_without_a_like_is_of_the_usual_size(town
     assert ours["forecast"]["new"] == pytest.approx(towns.means[4 * OPEN, :, PAST:].sum(), rel=0.2)
 
 
+def test_a_plan_leaves_the_neighbours_of_other_planned_stores_alone(towns):
+    stores = towns.stores.assign(area=np.arange(len(towns.stores)) % 4 + 1.0)
+    means = towns.means * stores["area"].to_numpy()[:, None, None]
+    stores = pd.concat([stores, site("settled", opened=week(PAST + 1), area=3.0, latitude=31.0)])
+    changes = Towns(means, stores).fit().store_changes(site(area=500.0))
+    assert changes["distance_km"].max() < 10
+
+
 def test_a_store_that_moves_keeps_its_sales(model):
     plan = pd.concat([site(like=name(OPEN)), pd.DataFrame({"store": [name(OPEN)], "end": week(PAST - 1)})])
     changes = by_store(model.store_changes(plan))
@@ -120,13 +128,16 @@ def test_blocks_and_splits_by_product_give_the_same_changes(towns, model):
         assert changes[:2].tolist() == pytest.approx(model.store_changes(plan)["change"][:2].tolist(), rel=0.05)
 
 
-def test_the_command_writes_the_scenario_and_its_changes_from_the_saved_model(spark, model, tmp_path, capsys):
+@pytest.mark.slow
+def test_the_command_writes_the_scenario_and_its_changes_from_the_saved_model(spark, model, tmp_path):
     model.save(output := tmp_path / "out")
     plan = as_csv(site(like=name(OPEN)), tmp_path, "plan")
     run("predict", output=output, store_plan=plan, engine="spark")
     written, expected = (
         in_order(each, ["role", "store"]) for each in (table(spark, output, "store_changes"), model.store_changes(plan))
     )
+    columns = "role store distance_km baseline forecast change change_share origin scenario model_run_id run_id"
+    assert list(written) == columns.split()
     assert written["change"].tolist() == pytest.approx(expected["change"].tolist(), rel=1e-4)
     assert "new" in set(table(spark, output, "scenarios")["store"]) - set(AtlasModel.load(output).predict()["store"])
     run("predict", output=output)

@@ -135,6 +135,7 @@ def test_a_store_that_has_ended_gets_no_new_pairs(chain):
     assert "s00" not in set(totals["store"])
 
 
+@pytest.mark.slow
 def test_series_without_a_state_are_forecast_as_well_on_either_engine(spark, chain, model, few_states):
     local, on_spark = (Atlas(**QUICK, **engine).fit(chain.history) for engine in ({}, {"engine": "spark", "blocks": 2}))
     (state,) = local._saved.states.collect()

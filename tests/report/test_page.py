@@ -165,3 +165,13 @@ def test_the_page_says_where_last_year_is_only_the_recent_average(model, metrics
     assert "100% of the forecasts had no sales record a year before" in text_of(findings_of(model, metrics))
     earlier_release = metrics.drop(columns=["fallback_cells", "out_of_stock_cells"])
     assert "no sales record" not in text_of(findings_of(model, earlier_release))
+
+
+def test_the_analyst_sees_every_members_weight_and_no_dead_factor():
+    model = fit(steady_sales(), model="auto", rank=4, ridge=1000, skip_layers="trees,corrector")
+    text = text_of(findings_of(model))
+    weights = model.weights.set_index("member")["weight"]
+    assert weights["factors_extended"] > 0
+    assert all(f"{member} {weight:.1%}" in text for member, weight in weights.items())
+    assert "The ridge emptied 4 factors" in text
+    assert "Latent series" not in text

@@ -108,3 +108,20 @@ def test_spark_writes_the_same_numbers_however_the_weeks_are_split(spark, tmp_pa
         expected = getattr(frames, name).sort_values(keys, ignore_index=True)
         written = spark.read.format("delta").load(str(tmp_path / name)).orderBy(keys).toPandas()
         pd.testing.assert_frame_equal(written.astype(expected.dtypes.to_dict()), expected, check_exact=True)
+
+
+def test_the_store_table_dates_openings_and_closings_and_an_opening_takes_from_its_region():
+    frames = simulate_frames(replace(PRESETS["openings"], competition=1))
+    stores, sales = frames.stores.set_index("store"), frames.sales
+    spans = sales.groupby("store")["week"].agg(opened="min", closed="max")
+    for name in spans:
+        dates = pd.to_datetime(stores[name].dropna())
+        assert len(dates) >= 8
+        assert (spans[name][dates.index] == dates).all()
+    weekly, changes = sales.groupby(["week", "store"])["sales"].sum().unstack(), []
+    for store, opened in pd.to_datetime(stores["opened"].dropna()).items():
+        region = stores.index[stores["region"] == stores["region"][store]].drop(store)
+        shares = weekly[region].sum(axis=1) / weekly.sum(axis=1)
+        before, after = shares[shares.index < opened][-6:].mean(), shares[shares.index >= opened][:6].mean()
+        changes += [after / before] if before else []
+    assert np.median(changes) < 0.9

@@ -42,6 +42,13 @@ def test_a_model_of_format_1_tells_what_it_told(spark, fixture):
         assert_same(found, expected(fixture, name))
 
 
+def test_a_model_of_format_1_has_no_new_pairs_in_its_totals(spark):
+    model = AtlasModel.load(FOLDER / "full")
+    assert (model.totals()["new_pairs"] == 0).all()
+    assert len(model.predict(pairs="likely")) == len(model.predict())
+    assert any("No new pair is listed" in each for each in model.warnings)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fixture", OUTPUTS)
 def test_a_folder_of_format_1_takes_predict_report_export_and_a_later_forecast(spark, tmp_path, fixture):

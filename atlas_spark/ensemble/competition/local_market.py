@@ -30,6 +30,7 @@ class LocalMarket:
     last_sales: FloatArray  # (stores,) the same for closings
     handover_periods: float
     study: EventStudy
+    fitted_sizes: FloatArray | None = None  # (sites of the fit,) so that a store plan's rows change no other guess
     handover_km: float = tuning.HANDOVER_KM
     furthest_km: float = tuning.FURTHEST_NEIGHBOUR_KM
     most_neighbours: int = tuning.MOST_NEIGHBOURS
@@ -39,7 +40,7 @@ class LocalMarket:
         plain, handover = Gravity(regional_km=_regional_km(sites)), tuning.HANDOVER_WEEKS * history.grid.year / 52
         measured = history.sales.sum(axis=1) > 0, history.sizes(), history.mixes, *history.lifetimes()
         market = cls(sites, *measured, handover, EventStudy(plain))
-        return replace(market, study=study_events(history, market.events, plain))
+        return replace(market, study=study_events(history, market.events, plain), fitted_sizes=market.events.sizes)
 
     @property
     def steps(self) -> StoreSteps:
@@ -87,6 +88,8 @@ class LocalMarket:
         described = replace(axis, attributes=pa.table(columns, names=list(map(str, range(len(columns))))))
         is_measured = ~np.isnan(logs)
         logs = AttributeRegression.of(described).impute(logs[:, None], is_measured)[:, 0]
+        if self.fitted_sizes is not None:
+            logs[: len(self.fitted_sizes)] = np.log(self.fitted_sizes)
         mixes = np.pad(self.mixes, [(0, len(logs) - len(self.mixes)), (0, 0)])
         mixes[~is_measured] = self.mixes[self.has_sold].mean(axis=0) if self.has_sold.any() else 0
         sources = np.where(~is_measured & (likes >= 0), likes, np.arange(len(logs)))

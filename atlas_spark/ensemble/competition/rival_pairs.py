@@ -49,7 +49,7 @@ def rival_pairs(panel: Panel, market: LocalMarket | None, grid: TimeGrid, price_
         correlations, errors = cut_correlations(panel, prices[0], grid, pairs)
         found["prices"] = correlations, correlations < -_CLEAR_CUTS * errors
     if market:
-        gains = np.array([market.between(*each, periods)[1] for each in (pairs, pairs[::-1])])
+        gains = np.array([market.between(one, other, periods)[1] for one, other in (pairs, pairs[::-1])])
         found["events"] = -np.mean(gains / (1 + gains), axis=0), gains.max(axis=0) >= tuning.RIVAL_GAIN
     for name, (strengths, are_rivals) in found.items():
         values[are_rivals], clear[are_rivals], evidence[are_rivals] = strengths[are_rivals], True, EVIDENCE.index(name)
