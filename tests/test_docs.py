@@ -32,6 +32,7 @@ def files(tmp_path, monkeypatch):
     weeks = pd.to_datetime(frames.sales["week"])
     ahead = weeks > weeks.max() - pd.Timedelta(weeks=4)
     tables = {"sales": frames.sales[~ahead], "plan": frames.sales[ahead].drop(columns="sales"), "stores": frames.stores}
+    tables["openings"] = frames.stores[:1][["region", "latitude", "longitude"]].assign(store=99)
     for name, table in tables.items():
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     monkeypatch.chdir(tmp_path)

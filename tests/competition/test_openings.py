@@ -70,7 +70,7 @@ def test_rivals_move_their_neighbours_and_get_no_forecast(towns):
     sales = towns.sales[~towns.sales["store"].isin(stores["store"][is_rival])]
     model = towns.fit(stores, sales, rival_col="theirs")
     forecasts = model.predict(pairs="all")
-    assert set(forecasts["store"]) == set(stores["store"][~is_rival & stores["closed"].isna()])
+    assert set(forecasts["store"]) == set(stores["store"][~is_rival & ~(stores["closed"] < week(PAST))])
     assert towns.ratio(forecasts, near(PLANNED_OPENING), LATE) == pytest.approx(1, abs=0.04)
 
 
