@@ -161,10 +161,8 @@ class Factorizer:
         return factors, future_weeks
 
     def _future_weeks(self, residuals: Panel, factors: Factors) -> FloatArray:
-        if (
-            self.training.settings.temporal == "sarima"
-            and len(factors.weeks) > tuning.SEARCH_AGAIN_AT * self.searched_at
-        ):
+        has_outgrown = len(factors.weeks) > tuning.SEARCH_AGAIN_AT * self.searched_at
+        if has_outgrown and self.training.settings.temporal == "sarima":
             self.forecaster, self.searched_at = None, len(factors.weeks)
         future_weeks, self.forecaster = extend(residuals, factors.weeks, self.training.settings, self.forecaster)
         return future_weeks

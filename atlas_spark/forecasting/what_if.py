@@ -68,15 +68,14 @@ def under_plan(fitted: FittedModel, plan: StorePlan) -> tuple[FittedModel, list[
 
 def store_plan_warnings(fitted: FittedModel, plan: StorePlan, horizon: int) -> list[str]:
     told, warnings = plan.sites.lifetimes, []
-    if late := np.sum(
-        np.append(told.starts[plan.opens], told.stops[plan.closes]) >= fitted.axes.calendar.periods + horizon
-    ):
+    dates = np.append(told.starts[plan.opens], told.stops[plan.closes])
+    if late := np.sum(dates >= fitted.axes.calendar.periods + horizon):
         warnings.append(f"{late:,} dates of the store plan are after the horizon, and change nothing within it.")
     studies = [split.market.study for split in fitted.splits if split.market]
     if not any(study.gravity.has_effect for study in studies):
         warnings.append(
             f"The history has {studies[0].openings:,} openings and {studies[0].closings:,} closings beside other "
-            "stores, and they show no clear effect. So neighbours keep their forecasts, and the net gain is gross."
+            "stores, and they show no clear effect. So neighbours keep their forecasts, and the net gain may be overstated."
         )
     return warnings
 
@@ -92,27 +91,20 @@ def _new_stores(
 ) -> list[NewStore]:
     """The plan's own openings that this split forecasts, apart from those that the model was fitted with."""
     assert split.market is not None
-    predictor, told, sizes, origin = (
-        split.predictor,
-        plan.sites.lifetimes,
-        market.events.sizes,
-        fitted.axes.calendar.periods,
-    )
-    is_planned = (predictor.planned.stores if predictor.planned else False) | (
-        split.market.sites.lifetimes.likes[: len(predictor.stores)] >= 0
-    )
-    is_trading = (
-        predictor.stores & ~np.isnan(market.measured_sizes) & (split.market.events.stops[: len(is_planned)] > origin)
-    )
+    predictor, told, sizes = split.predictor, plan.sites.lifetimes, market.events.sizes
+    count, origin = len(fitted.axes.stores), fitted.axes.calendar.periods
+    is_planned = split.market.sites.lifetimes.likes[:count] >= 0
+    is_planned |= predictor.planned.stores if predictor.planned else False
+    is_trading = predictor.stores & ~np.isnan(market.measured_sizes) & (split.market.events.stops[:count] > origin)
     found = []
     for site in np.flatnonzero(plan.opens & ~plan.sites.is_rival).tolist():
         like = int(told.likes[site])
-        if (site < len(is_planned) and is_planned[site]) or not _is_in_split(fitted, split.number, site, like):
+        if (site < count and is_planned[site]) or not _is_in_split(fitted, split.number, site, like):
             continue
         if not is_trading.any():
             raise SettingsError("No store has traded for long enough to be a model for a new one. Add history.")
-        misfits: FloatArray = np.where(is_trading, np.abs(np.log(sizes[: len(is_trading)] / sizes[site])), np.inf)
-        donor = like if 0 <= like < len(is_trading) and is_trading[like] else int(misfits.argmin())
+        misfits: FloatArray = np.where(is_trading, np.abs(np.log(sizes[:count] / sizes[site])), np.inf)
+        donor = like if 0 <= like < count and is_trading[like] else int(misfits.argmin())
         own = steps.take(steps.stores == site)
         times, logs = np.append(origin, own.times), np.append(np.log(sizes[site] / sizes[donor]), own.sizes)
         scaled = StoreSteps(np.full(len(logs), donor), np.append(site, own.causes), times, logs)

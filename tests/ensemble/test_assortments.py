@@ -170,3 +170,35 @@ def test_zeros_take_no_room_in_a_tile(chain):
         assert np.array_equal(other.unpack().sales, tile.unpack().sales)
         assert np.array_equal(other.unpack().seen, tile.unpack().seen)
     assert tile.with_zeros().cells.values.size == tile.unpack().seen.sum()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_small_sparse_panel_gives_finite_totals_that_reconcile(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(tuning, "FEWEST_SLOW_SERIES", int(rng.choice([1, 1000])))
+    monkeypatch.setattr(tuning, "MOST_SLOW_CELLS", int(rng.choice([0, 10**7])))
+    monkeypatch.setattr(tuning, "SLOW_SERIES_WITH_STATE", 8)
+    monkeypatch.setattr(tuning, "BUNDLE_SERIES", 10)
+    shape = rng.choice([1, 2, 7, 14]), rng.choice([1, 3, 14]), rng.choice([3, 7, 20, 60])
+    lives = np.sort(rng.integers(-shape[2], 2 * shape[2], (2, shape[0], 1, 1)), axis=0)
+    seen = (
+        (rng.random(shape) < rng.random((*shape[:2], 1)) ** 3)
+        & (lives[0] <= np.arange(shape[2]))
+        & (np.arange(shape[2]) < lives[1])
+    )
+    seen[0, 0] = True
+    sales = long_frame(rng.choice([-1, 0, 1, 2, 30], shape, p=[0.02, 0.2, 0.5, 0.25, 0.03]), seen)
+    stores = pd.DataFrame({"store": sales["store"].unique()}).assign(lat=lambda s: 50 + rng.random(len(s)) / 50, lon=8)
+    settings = {
+        "absent": rng.choice(["zero", "unknown"]),
+        "blocks": int(rng.choice([1, 3])),
+        "horizon": int(rng.choice([1, 8])),
+    }
+    model = Atlas(**{**QUICK, **settings}).fit(sales, stores)
+    for pairs in ("active", "likely", "all"):
+        totals, rows = chain_totals(model, pairs=pairs), model.predict(pairs=pairs)
+        assert np.isfinite(totals[["forecast", "new_pairs", "lo_95", "hi_95"]].to_numpy()).all()
+        assert totals.eval("forecast - new_pairs").sum() == pytest.approx(
+            rows.eval("forecast * chance").sum(), rel=1e-3, abs=1e-4
+        )
+    assert model.rivals["covariance"].abs().le(1).all()

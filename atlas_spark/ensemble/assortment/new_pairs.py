@@ -95,9 +95,8 @@ class NewPairModel:
         """The number of these products' new pairs in each class of chance times size, and their sum of that."""
         sums = np.zeros((2, tuning.VOLUME_CLASSES))
         for _, chances, sizes in self.scores(self.stores.positions, products, known):
-            classes = (
-                np.log2(chances * sizes + np.float32(1e-37)) * tuning.CLASSES_AN_OCTAVE + tuning.VOLUME_CLASSES // 2
-            )
+            octaves = np.log2(chances * sizes + np.float32(1e-37))
+            classes = octaves * tuning.CLASSES_AN_OCTAVE + tuning.VOLUME_CLASSES // 2
             classes = classes.clip(0, tuning.VOLUME_CLASSES - 1).astype(np.int32)
             sums += [np.bincount(classes, weights, tuning.VOLUME_CLASSES) for weights in (None, chances * sizes)]
         return sums

@@ -101,23 +101,18 @@ def fit_starts(
     """Fit the chance of a start within `length` periods, and the sales after it."""
     rows = take_rows(rows, np.argsort(rows.keys, kind="stable"))
     has_started, weights = rows.debut_rows > 0, rows.weights
-    prior = _prior(_START_PRIOR, rows.features, weights, float(weights @ has_started) + tuning.PRIOR_STARTS)
-    start = prior
+    start = _prior(_START_PRIOR, rows.features, weights, float(weights @ has_started) + tuning.PRIOR_STARTS)
     if has_started.any():
-        start = prior.plus(
-            GlmDesign(with_interactions(rows.features)).fit(
-                logistic_loss, has_started * 1.0, prior(rows.features), weights
-            )
-        )
+        design = GlmDesign(with_interactions(rows.features))
+        start = start.plus(design.fit(logistic_loss, has_started * 1.0, start(rows.features), weights))
 
     started = take_rows(rows, np.flatnonzero(has_started))
     features = {name: values for name, values in started.features.items() if name in _OF_SIZE}
     cells, sales = started.debut_rows, started.debut_sales
     size = _prior(_SIZE_PRIOR, features, cells, float(sales.sum()))
     if sales.any():
-        size = size.plus(
-            GlmDesign(features).fit(gamma_loss, sales / cells + 1e-6, size(features), cells / cells.mean())
-        )
+        learnt = GlmDesign(features).fit(gamma_loss, sales / cells + 1e-6, size(features), cells / cells.mean())
+        size = size.plus(learnt)
         size = replace(size, intercept=size.intercept + float(np.log(sales.sum() / (np.exp(size(features)) @ cells))))
     size = replace(size, intercept=size.intercept + float(np.log(unit)))
     weight = len(cells) ** 2 / (len(cells) ** 2 + tuning.FEW_STARTS**2)
@@ -128,7 +123,9 @@ def _prior(coefficients: dict[str, float], features: Slices, weights: FloatArray
     """The regression with these coefficients whose weighted exponentials add up to a total."""
     model = BoundedRegression(0.0, {name: (value, 0.0, -50.0, 50.0) for name, value in coefficients.items()})
     found = float(np.sum(np.exp(model(features)) * weights))
-    return replace(model, intercept=float(np.log(total / found)) if total and found else 0.0 if total == 0 else -20.0)
+    if not total:
+        return model
+    return replace(model, intercept=float(np.log(total / found if found else tuning.PRIOR_STARTS**2)))
 
 
 def _profiles(started: StartRows, length: int, horizon: int) -> tuple[FloatArray, FloatArray]:
