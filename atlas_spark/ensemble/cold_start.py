@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray, ratio, take_rows
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, ratio, take_rows
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.decomposition import Components, EnsembleConfig, LiftedPanel
@@ -136,6 +136,8 @@ class ColdStart:
     smoother: FloatArray  # (products, periods) the weights that turn the factorization's fit into a level
     factor_share: float = tuning.FACTOR_SHARE
     factor_cap: float = tuning.FACTOR_CAP
+    new_stores: BoolArray | None = None  # (stores,) those without rows
+    new_store_index: FloatArray | None = None  # (products,) as `recent_index`, for affinities that attributes give
 
     @classmethod
     def of_sizes(cls, components: Components, sizes: Sizes) -> "ColdStart":
@@ -153,7 +155,10 @@ class ColdStart:
         price, the plan's mean is taken as the usual one.
         """
         level = self.factorization.sizes.of(stores, products) * self.affinities.of(stores, products)
-        level *= self.recent_index[products]
+        if self.new_stores is None or self.new_store_index is None:
+            level *= self.recent_index[products]
+        else:
+            level *= np.where(self.new_stores[stores], self.new_store_index[products], self.recent_index[products])
         if self.factorization.factors:
             of_factors = np.sum(self.factorization.fitted(stores, products) * self.smoother[products], axis=1)
             level += self.factor_share * (np.minimum(of_factors, self.factor_cap * level) - level)
@@ -168,14 +173,18 @@ def fit_cold_start(lifted: LiftedPanel, components: Components, config: Ensemble
     pairs = lifted.blocks.map(partial(_pairs, components)).cache()
     try:
         affinities = _affinities(lifted.panel, pairs, config)
-        sales, expected = sum_by_product(lifted.panel, pairs, partial(_recent_sums, affinities), 2).T
+        has_rows = lifted.panel.stats.store_rows > 0
+        # Guessed factors vary less than real ones, and so their exponentials add up to less.
+        as_if_new = replace(affinities, stores=config.attributes["stores"].predict(affinities.stores, has_rows))
+        sales, *expected = sum_by_product(lifted.panel, pairs, partial(_recent_sums, (affinities, as_if_new)), 3).T
     finally:
         pairs.release()
-    recent_index = ratio(sales + tuning.RECENT_PRIOR_SALES, expected + tuning.RECENT_PRIOR_SALES)
+    recent_index, if_new = ratio(sales + tuning.RECENT_PRIOR_SALES, np.array(expected) + tuning.RECENT_PRIOR_SALES)
     season, smoother = _seasons_and_smoothers(components)
     on_sale = np.concatenate([components.cleaner.products_on_sale(chunk) for chunk in _product_chunks(components)])
     lifts = components.lifts.products
-    return ColdStart(components.factorization, affinities, lifts, recent_index, season, on_sale, smoother)
+    cold_start = ColdStart(components.factorization, affinities, lifts, recent_index, season, on_sale, smoother)
+    return replace(cold_start, new_stores=~has_rows, new_store_index=if_new)
 
 
 def _product_chunks(components: Components) -> list[IntArray]:
@@ -195,8 +204,8 @@ def _season_and_smoother(components: Components, products: IntArray) -> tuple[Fl
     return ahead.copy(), np.mean([each / np.sum(each * past, axis=1, keepdims=True) for each in weights], axis=0)
 
 
-def _recent_sums(affinities: Affinities, tiles: list[_Pairs]) -> Iterator[Keyed]:
-    """For each series, its recent sales, and those that its size and its affinity would give."""
+def _recent_sums(affinities: tuple[Affinities, ...], tiles: list[_Pairs]) -> Iterator[Keyed]:
+    """For each series, its recent sales, and those that its size and each of these affinities would give."""
     for pairs in tiles:
-        expected = pairs.recent_by_size * affinities.of(pairs.stores, pairs.products)
-        yield pairs.products, np.column_stack([pairs.recent_sales, expected])
+        expected = (pairs.recent_by_size * each.of(pairs.stores, pairs.products) for each in affinities)
+        yield pairs.products, np.column_stack([pairs.recent_sales, *expected])

@@ -243,6 +243,8 @@ POOLED_PRIOR_WEIGHT, POOLED_PRIOR_SERIES = 0.5, 300  # the levels' weight withou
 # Random thresholds keep the trees from fitting single large orders.
 POOLED_TREE_PARAMETERS = {**TREE_PARAMETERS, "num_iterations": 200, "lambda_l2": 30, "extra_trees": True}
 LEAST_POOLED_LEVEL = 0.002  # added to a level before it divides
+SILENT_BELOW, SILENCE_PRIOR = 0.4, 0.1  # a store's or product's quick count of sales over its slow one; added to both
+YOUNG_BELOW, YOUNG_PRIOR_PAIRS = 0.5, 3  # the share of the slow window that its pairs cover, with so many old ones
 MARGIN_PRIOR = 0.02  # added to a store's or a product's sums before their logarithms are taken
 LARGEST_LUMP = 100.0  # times the geometric mean of a pair's other sales
 BUNDLE_SERIES = 120_000  # of one task

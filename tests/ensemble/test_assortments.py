@@ -157,6 +157,17 @@ def test_a_mistyped_sale_of_a_slow_series_hardly_moves_the_total(chain, model, f
     )
 
 
+def test_a_silent_store_or_product_has_ended_and_a_planned_store_sells_as_the_others(chain, few_states):
+    history, last = chain.history, chain.history["week"].max()
+    is_silent = history.eval("store == 's01' or product == 'p01'") & (history["week"] > last - pd.Timedelta(weeks=10))
+    stores = pd.DataFrame({"store": ["new"], "start": last + pd.Timedelta(weeks=1)})
+    totals = Atlas(**QUICK, start_col="start").fit(history[~is_silent], stores).totals()
+    by_store, by_product = (totals.groupby(level)["forecast"].mean() for level in ("store", "product"))
+    assert by_store["s01"] < 0.15 * chain.rates[1].sum()
+    assert by_product["p01"] < 0.15 * chain.rates[:, 1].sum()
+    assert by_store["new"] == pytest.approx(chain.rates.sum(axis=1).mean(), rel=0.15)
+
+
 def test_a_backtest_counts_new_pairs_once_however_many_blocks_there_are(chain, few_states):
     metrics = backtest(chain.history, **QUICK, windows=1, blocks=3).metrics
     assert abs(metrics.query("scope == 'chain_total'")["bias"].item()) < 0.08

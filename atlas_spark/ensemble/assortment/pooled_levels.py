@@ -1,7 +1,7 @@
 """Pooled levels: boosted trees that give a pair's mean sales over the horizon.
 
 They learn from the whole panel at several earlier origins. Their inputs are the pair's own history, how its product
-and its store have moved, and the factorization's fit of it. The target is sales over a plain smoothed level.
+and its store have moved, and the factorization's fit of it. The target is sales over a smoothed level.
 """
 
 from dataclasses import dataclass
@@ -41,8 +41,9 @@ class LevelRows:
         rows = np.flatnonzero(hashed_noise(keys, 1, seed + origin)[:, 0] < chances)
         start, length, base = origin - binning.edges[0], binning.origins[0] - binning.origins[1], _base(snapshot)[rows]
         sales = np.asarray(snapshot.history.sales[rows][:, start : start + length].sum(axis=1))[:, 0] / length
-        weights = base**tuning.TREE_SIZE_POWER / chances[rows]
-        return cls(keys[rows], _inputs(snapshot, factors, rows), sales / base, weights)
+        guess = _guess(snapshot, factors, rows)
+        weights = guess**2 * base ** (tuning.TREE_SIZE_POWER - 2) / chances[rows]
+        return cls(keys[rows], _inputs(snapshot, factors, rows), sales / guess, weights)
 
 
 def sampling_sizes(snapshot: Snapshot) -> FloatArray:
@@ -64,7 +65,7 @@ def pooled_levels(trees: str, snapshot: Snapshot, factors: StoreFactors, rows: I
         return np.zeros(0, np.float32)
     multiples = np.maximum(predict_trees(trees, _inputs(snapshot, factors, rows)), 0)
     has_sold = snapshot.slices["count_long_run"][rows] > 0
-    levels: FloatArray = multiples * _base(snapshot)[rows] * has_sold * np.float32(snapshot.binning.unit)
+    levels: FloatArray = multiples * _guess(snapshot, factors, rows) * has_sold * np.float32(snapshot.binning.unit)
     return levels
 
 
@@ -83,6 +84,25 @@ def _base(snapshot: Snapshot) -> FloatArray:
     means = (snapshot.slices[f"sales_{name}"] / np.sqrt(_covered(snapshot, name)) for name in ("slow", "long_run"))
     base: FloatArray = (next(means) + next(means)) / 2 + _FLOOR
     return base
+
+
+def _guess(snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> FloatArray:
+    """The level that the trees multiply. It allows for what they may have no precedent of in a whole store or product.
+
+    One that has fallen silent out of no season is taken to have ended. In one that is young, the periods before a
+    pair's start are no zeros.
+    """
+    guess = _base(snapshot)[rows]
+    for sums, places in (
+        (factors.sums, snapshot.history.pairs.stores),
+        (snapshot.product_sums(), snapshot.products[1]),
+    ):
+        own = dict(zip(SLICES, sums.T + np.float32(tuning.SILENCE_PRIOR), strict=True))
+        season = np.maximum(own["count_year_ago"] / own["count_before_year_ago"], 1)
+        activity = np.minimum(own["count_quick"] / own["count_slow"] * season / tuning.SILENT_BELOW, 1) ** 2
+        covered = 1 - sums[:, SLICES.index("starts_slow")] / (own["pairs"] + tuning.YOUNG_PRIOR_PAIRS)
+        guess = guess * (activity / np.sqrt(np.minimum(covered / tuning.YOUNG_BELOW, 1)))[places[rows]]
+    return guess
 
 
 def _covered(snapshot: Snapshot, window: str) -> FloatArray:
