@@ -75,7 +75,7 @@ def store_plan_warnings(fitted: FittedModel, plan: StorePlan, horizon: int) -> l
     if not any(study.gravity.has_effect for study in studies):
         warnings.append(
             f"The history has {studies[0].openings:,} openings and {studies[0].closings:,} closings beside other "
-            "stores, and they show no clear effect. So neighbours keep their forecasts, and the net gain may be overstated."
+            "stores, and they show no clear effect. So neighbours keep their forecasts, and the gain may be overstated."
         )
     return warnings
 
