@@ -5,10 +5,9 @@ from functools import partial
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, FloatArray, ratio
+from atlas_spark.ensemble.components.sizes import carried_periods
 from atlas_spark.panel import Block, Panel
 from atlas_spark.training.fitted import PlannedPairs
-
-_RECENT_YEARS = 0.25  # the window in which a pair must have sold to count as carried
 
 
 def planned_pairs(panel: Panel, stores: BoolArray, products: BoolArray, horizon: int) -> PlannedPairs | None:
@@ -31,7 +30,7 @@ def planned_pairs(panel: Panel, stores: BoolArray, products: BoolArray, horizon:
     )
     if not (new_stores.any() or new_products.any()):
         return None
-    sums = panel.blocks.total(partial(_recent_rows, axes.shape, max(1, int(_RECENT_YEARS * axes.calendar.year))))
+    sums = panel.blocks.total(partial(_recent_rows, axes.shape, carried_periods(axes.calendar)))
     (rows, carried), (by_product, _) = np.split(sums, [len(stores)], axis=1)
     typical = ratio(rows.sum(), carried.sum())
     store_chances = np.where(new_stores, typical, ratio(rows, carried))

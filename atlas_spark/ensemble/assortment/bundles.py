@@ -17,9 +17,9 @@ from atlas_spark.ensemble.assortment.snapshots import SLICES, Snapshot
 from atlas_spark.ensemble.assortment.starts import StartRows, busiest, fit_starts, product_side, store_side
 from atlas_spark.ensemble.assortment.store_factors import StoreFactors
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
-from atlas_spark.ensemble.components.sizes import SeriesTotals, Sizes, sizes_of_totals
+from atlas_spark.ensemble.components.sizes import SeriesTotals, Sizes, carried_periods, sizes_of_totals
 from atlas_spark.ensemble.sums import Keyed, sum_by_position
-from atlas_spark.panel import Panel, find
+from atlas_spark.panel import Panel, find, split_keys
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class _Origins:
 
     def carried(self, unit: float, history: PairHistory) -> list[SeriesTotals]:
         """The recent sales of the pairs that sold in the last quarter, as a new store's are counted."""
-        first = self.binning.origins[0] - max(1, self.binning.slow.grid.year // 4) - self.binning.edges[0]
+        first = self.binning.origins[0] - carried_periods(self.binning.slow.grid.calendar) - self.binning.edges[0]
         rows = np.flatnonzero(np.diff(history.sales[:, max(first, 0) :].indptr))
         sales = np.asarray(history.sales[rows][:, max(first, 0) :].sum(axis=1))[:, 0] * (self.binning.unit / unit)
         periods = np.full(len(rows), history.sales.shape[1] - max(first, 0), np.float32)
@@ -104,7 +104,7 @@ class Bundles:
         most = min(tuning.MOST_NEW_PRODUCTS, tuning.MOST_NEW_PAIRS // len(stores.positions))
         both = stores, busiest(concatenate_rows(sides), most)
         drawn = concatenate_rows([part for at_origin in zip(*rows, strict=True) for part in at_origin])
-        model = fit_starts(drawn, both, binning.unit, binning.origins[0] - binning.origins[1], horizon)
+        model = fit_starts(drawn, both, binning.unit, binning.length, horizon)
         histogram = self.histories.total(lambda each: model.histogram(each.pairs.keys, np.unique(each.pairs.products)))
         likely, sampled = thresholds(histogram, stats.series)
         return replace(model, likely_above=likely, sampled_above=sampled)
@@ -159,7 +159,7 @@ def bundled(panel: Panel, binning: Binning, factorize: bool, seed: int) -> Itera
 
 
 def _by_block(blocks: IntArray, levels: PairLevels) -> Iterator[tuple[int, PairLevels]]:
-    numbers = blocks[levels.keys & 0xFFFFFFFF]
+    numbers = blocks[split_keys(levels.keys)[0]]
     return ((number, take_rows(levels, np.flatnonzero(numbers == number))) for number in np.unique(numbers).tolist())
 
 

@@ -98,12 +98,17 @@ class Binning:
     steps: StoreSteps
 
     @property
+    def length(self) -> int:
+        """The periods of a holdout."""
+        return self.origins[0] - self.origins[1]
+
+    @property
     def edges(self) -> IntArray:
         """The first period of each bin, and the end of the last."""
-        grid, length = self.slow.grid, self.origins[0] - self.origins[1]
+        grid = self.slow.grid
         if self.for_levels:
             return np.arange(grid.start, self.origins[0] + 1)
-        earlier = self.origins[-1] - length * np.array([1, 3, 7])
+        earlier = self.origins[-1] - self.length * np.array([1, 3, 7])
         return np.unique(np.concatenate([[0], earlier, self.origins]).clip(grid.start))
 
     def __call__(self, block: Block) -> PairHistory | None:

@@ -39,16 +39,16 @@ class LevelRows:
         binning, keys, origin = snapshot.binning, snapshot.history.pairs.keys, snapshot.origin
         chances = np.minimum(share * sampling_sizes(snapshot), 1)
         rows = np.flatnonzero(hashed_noise(keys, 1, seed + origin)[:, 0] < chances)
-        start, length, base = origin - binning.edges[0], binning.origins[0] - binning.origins[1], _base(snapshot)[rows]
+        start, length, base = origin - binning.edges[0], binning.length, snapshot.levels[rows]
         sales = np.asarray(snapshot.history.sales[rows][:, start : start + length].sum(axis=1))[:, 0] / length
-        guess = _guess(snapshot, factors, rows)
-        weights = guess**2 * base ** (tuning.TREE_SIZE_POWER - 2) / chances[rows]
-        return cls(keys[rows], _inputs(snapshot, factors, rows), sales / guess, weights)
+        scale, prior = _scale_and_prior(snapshot, factors, rows)
+        weights = scale**2 * base ** (tuning.TREE_SIZE_POWER - 2) / chances[rows]
+        return cls(keys[rows], _inputs(snapshot, factors, rows), sales / scale - prior, weights)
 
 
 def sampling_sizes(snapshot: Snapshot) -> FloatArray:
     """Large pairs hold most of the error, and are drawn more."""
-    sizes: FloatArray = _base(snapshot) ** tuning.POOLED_SAMPLING_POWER * (snapshot.ages > 0)
+    sizes: FloatArray = snapshot.levels**tuning.POOLED_SAMPLING_POWER * (snapshot.ages > 0)
     return sizes
 
 
@@ -63,9 +63,10 @@ def pooled_levels(trees: str, snapshot: Snapshot, factors: StoreFactors, rows: I
     """The levels of some pairs, in the input's units. A pair that has only ever had zeros keeps to zero."""
     if not len(rows):
         return np.zeros(0, np.float32)
-    multiples = np.maximum(predict_trees(trees, _inputs(snapshot, factors, rows)), 0)
+    scale, prior = _scale_and_prior(snapshot, factors, rows)
+    multiples = np.maximum(prior + predict_trees(trees, _inputs(snapshot, factors, rows)), 0)
     has_sold = snapshot.slices["count_long_run"][rows] > 0
-    levels: FloatArray = multiples * _guess(snapshot, factors, rows) * has_sold * np.float32(snapshot.binning.unit)
+    levels: FloatArray = multiples * scale * has_sold * np.float32(snapshot.binning.unit)
     return levels
 
 
@@ -79,48 +80,44 @@ def level_weights(changes: FloatArray, errors: FloatArray, sizes: FloatArray, is
     return weights
 
 
-def _base(snapshot: Snapshot) -> FloatArray:
-    """A level between the one that counts the periods before a pair's start as zeros, and the one that does not."""
-    means = (snapshot.slices[f"sales_{name}"] / np.sqrt(_covered(snapshot, name)) for name in ("slow", "long_run"))
-    base: FloatArray = (next(means) + next(means)) / 2 + _FLOOR
-    return base
+def _scale_and_prior(snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+    """A pooled level is scale x (prior + trees). The two allow for what the trees may have no precedent of.
 
-
-def _guess(snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> FloatArray:
-    """The level that the trees multiply. It allows for what they may have no precedent of in a whole store or product.
-
-    One that has fallen silent out of no season is taken to have ended. In one that is young, the periods before a
-    pair's start are no zeros.
+    A store or a product that has fallen silent is taken to have ended. A product often comes back, so its silence
+    takes only half of the scale, and the trees can undo it.
     """
-    guess = _base(snapshot)[rows]
-    for sums, places in (
-        (factors.sums, snapshot.history.pairs.stores),
-        (snapshot.product_sums(), snapshot.products[1]),
-    ):
-        own = dict(zip(SLICES, sums.T + np.float32(tuning.SILENCE_PRIOR), strict=True))
-        season = np.maximum(own["count_year_ago"] / own["count_before_year_ago"], 1)
-        activity = np.minimum(own["count_quick"] / own["count_slow"] * season / tuning.SILENT_BELOW, 1) ** 2
-        covered = 1 - sums[:, SLICES.index("starts_slow")] / (own["pairs"] + tuning.YOUNG_PRIOR_PAIRS)
-        guess = guess * (activity / np.sqrt(np.minimum(covered / tuning.YOUNG_BELOW, 1)))[places[rows]]
-    return guess
+    stores, products = snapshot.history.pairs.stores[rows], snapshot.products[1][rows]
+    activity = _activity(snapshot.product_sums)
+    of_stores, kept = _activity(factors.sums) * _youth_factors(factors.sums), (1 + activity) / 2
+    of_products = kept * _youth_factors(snapshot.product_sums)
+    return snapshot.levels[rows] * of_stores[stores] * of_products[products], (activity / kept)[products]
 
 
-def _covered(snapshot: Snapshot, window: str) -> FloatArray:
-    """The share of a window's weight that falls on each pair's own periods."""
-    shares = np.cumsum(snapshot.weights[: snapshot.origin - snapshot.binning.edges[0], WINDOWS.index(window)][::-1])
-    covered: FloatArray = shares[(snapshot.ages - 1).clip(0, len(shares) - 1)]
-    return covered
+def _activity(sums: FloatArray) -> FloatArray:
+    """From (ids, SLICES) sums: one for those that sell as usual, and near zero after a silence out of no season."""
+    own = dict(zip(SLICES, sums.T + np.float32(tuning.SILENCE_PRIOR), strict=True))
+    season = np.maximum(own["count_year_ago"] / own["count_before_year_ago"], 1)
+    activity: FloatArray = np.minimum(own["count_quick"] / own["count_slow"] * season / tuning.SILENT_BELOW, 1) ** 2
+    return activity
+
+
+def _youth_factors(sums: FloatArray) -> FloatArray:
+    """From (ids, SLICES) sums: above one for the young, in which the periods before a pair's start are no zeros."""
+    starts, pairs = (sums[:, SLICES.index(name)] for name in ("starts_slow", "pairs"))
+    covered = 1 - starts / (pairs + tuning.YOUNG_PRIOR_PAIRS)
+    factors: FloatArray = 1 / np.sqrt(np.minimum(covered / tuning.YOUNG_BELOW, 1))
+    return factors
 
 
 def _inputs(snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> FloatArray:
-    stores, places, base = snapshot.history.pairs.stores[rows], snapshot.products[1][rows], _base(snapshot)[rows]
-    own, of_products = {name: values[rows] for name, values in snapshot.slices.items()}, snapshot.product_sums()
+    stores, places, base = snapshot.history.pairs.stores[rows], snapshot.products[1][rows], snapshot.levels[rows]
+    own, of_products = {name: values[rows] for name, values in snapshot.slices.items()}, snapshot.product_sums
     fits = factors.fits(snapshot, _FITTED, rows) if factors.basis.size else {}
     slow = SLICES.index("sales_slow")
     by_sizes = ratio(factors.sums[stores, slow], factors.sums[:, slow].sum()) * of_products[places, slow]
     features = {
         **{name: (own[name] + _FLOOR) / base for name in SLICES[: len(WINDOWS)]},
-        **{f"count_{name}": own[f"count_{name}"] / _covered(snapshot, name)[rows] for name in WINDOWS[:4]},
+        **{f"count_{name}": own[f"count_{name}"] / snapshot.covered(name)[rows] for name in WINDOWS[:4]},
         **_lumps(snapshot, rows, base),
         "base": base,
         "age": np.minimum(snapshot.ages[rows], 2 * snapshot.binning.slow.grid.year),
@@ -143,7 +140,7 @@ def _lumps(snapshot: Snapshot, rows: IntArray, base: FloatArray) -> Slices:
     share = snapshot.slices["count_long_run"][rows]
     return {
         "idle": idle,
-        "sales_missed": idle * share / _covered(snapshot, "long_run")[rows],
+        "sales_missed": idle * share / snapshot.covered("long_run")[rows],
         "sales_count": np.minimum(count, 20),
         "last_sale": np.append(sales.data, 0)[last] * (count > 0) / base,
         "mean_root": ratio((sales.sqrt() @ weights) ** 2, base * share),

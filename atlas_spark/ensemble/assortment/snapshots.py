@@ -37,7 +37,7 @@ class Snapshot:
     @cached_property
     def weights(self) -> FloatArray:
         """The (bins, WINDOWS) weights, which add up to one over the periods. A year ago is the horizon's match."""
-        grid, length = self.binning.slow.grid, self.binning.origins[0] - self.binning.origins[1]
+        grid, length = self.binning.slow.grid, self.binning.length
         ages = self.origin - 1 - np.arange(self.binning.origins[0])
 
         def decay(name: str, back: int = 0) -> FloatArray:
@@ -62,6 +62,19 @@ class Snapshot:
         products, places = np.unique(self.history.pairs.products, return_inverse=True)
         return products, places
 
+    @cached_property
+    def levels(self) -> FloatArray:
+        """Each pair's level: between one that counts the periods before its start as zeros, and one that does not."""
+        means = (self.slices[f"sales_{name}"] / np.sqrt(self.covered(name)) for name in ("slow", "long_run"))
+        levels: FloatArray = (next(means) + next(means)) / 2 + np.float32(tuning.LEAST_POOLED_LEVEL)
+        return levels
+
+    def covered(self, window: str) -> FloatArray:
+        """The share of a window's weight that falls on each pair's own periods."""
+        shares = np.cumsum(self.weights[: self.origin - self.binning.edges[0], WINDOWS.index(window)][::-1])
+        covered: FloatArray = shares[(self.ages - 1).clip(0, len(shares) - 1)]
+        return covered
+
     def matrix(self, values: FloatArray) -> sparse.csr_matrix:
         """The pairs' values as (the bundle's products, stores)."""
         products, places = self.products
@@ -72,7 +85,9 @@ class Snapshot:
         """The bundle's part of each store's (stores, SLICES) sums."""
         return add_up(self.history.pairs.stores, np.column_stack(list(self.slices.values())), self.stores)
 
+    @cached_property
     def product_sums(self) -> FloatArray:
+        """The (the bundle's products, SLICES) sums."""
         return add_up(self.products[1], np.column_stack(list(self.slices.values())), len(self.products[0]))
 
 

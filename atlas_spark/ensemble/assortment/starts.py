@@ -10,7 +10,7 @@ from atlas_spark.ensemble.assortment.new_pairs import FITTED_SLICES, NewPairMode
 from atlas_spark.ensemble.assortment.snapshots import SLICES, Slices, Snapshot, margin_features
 from atlas_spark.ensemble.assortment.store_factors import StoreFactors
 from atlas_spark.ensemble.glm import BoundedRegression, GlmDesign, gamma_loss, logistic_loss
-from atlas_spark.panel import find, hashed_noise, pair_keys
+from atlas_spark.panel import find, hashed_noise, pair_keys, split_keys
 
 # The coefficients before any start is seen: a busy store takes up a popular product that stores like it carry.
 _START_PRIOR = {"store_count": 0.3, "product_count": 0.3, "count_slow": 1.0}
@@ -40,7 +40,7 @@ class StartRows:
     def drawn(cls, snapshot: Snapshot, factors: StoreFactors, share: float, seed: int) -> "StartRows":
         """Draw so large a share of the starts, and a few stores for each product, the busy ones more often."""
         stores, products, pairs = store_side(factors), product_side(snapshot, factors), snapshot.history.pairs
-        length, seed = snapshot.binning.origins[0] - snapshot.binning.origins[1], seed + snapshot.origin
+        length, seed = snapshot.binning.length, seed + snapshot.origin
         keys, has_started = pairs.keys, (snapshot.ages == 0) & (pairs.first < snapshot.origin + length)
         starts = np.flatnonzero(has_started & (hashed_noise(keys, 1, seed)[:, 0] < share))
         shares = _busyness(stores, "store")
@@ -56,7 +56,7 @@ class StartRows:
 
         both = np.append(keys[starts], others[stayed])
         weights = np.append(np.full(len(starts), 1 / share), 1 / (shares[chosen] * draws[owners])[stayed])
-        rows, columns = find(both & 0xFFFFFFFF, stores.positions), find(both >> 32, products.positions)
+        rows, columns = map(find, split_keys(both), (stores.positions, products.positions))
         debuts = (pairs.debut_rows, pairs.debut_sales, pairs.first_sales, snapshot.origin + length - pairs.first)
         kept = np.flatnonzero((rows >= 0) & (columns >= 0))
         padded = (np.pad(each[starts].astype(np.float64), (0, stayed.sum()))[kept] for each in debuts)
@@ -77,7 +77,7 @@ def store_side(factors: StoreFactors) -> PairSide:
 
 
 def product_side(snapshot: Snapshot, factors: StoreFactors) -> PairSide:
-    sums, names = snapshot.product_sums(), FITTED_SLICES if factors.basis.size else ()
+    sums, names = snapshot.product_sums, FITTED_SLICES if factors.basis.size else ()
     of_slices = {name: factors.of_products(snapshot, name) for name in names}
     side = PairSide(snapshot.products[0], margin_features("product", sums), of_slices)
     return take_rows(side, np.flatnonzero(sums[:, SLICES.index("pairs")]))

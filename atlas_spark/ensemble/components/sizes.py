@@ -11,7 +11,7 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.components.attribute_regression import AttributeRegression
 from atlas_spark.ensemble.components.lifts import lift_exposure
 from atlas_spark.ensemble.sums import Keyed, sum_by_product, sum_by_store
-from atlas_spark.panel import Block, Panel
+from atlas_spark.panel import Block, Calendar, Panel
 from atlas_spark.tags import stored
 
 SeriesTotals = tuple[IntArray, IntArray, FloatArray, FloatArray]  # some series' stores, products, sales and exposures
@@ -33,6 +33,11 @@ def fit_sizes(
         lambda block: [(s.stores, s.products, s.sales @ recency, lift_exposure(s) @ recency) for s in block]
     )
     return sizes_of_totals(panel, totals, attributes)
+
+
+def carried_periods(calendar: Calendar) -> int:
+    """A store carries a product if it sold it within so many periods: a quarter of a year."""
+    return max(1, int(calendar.year / 4))
 
 
 def sizes_of_totals(
