@@ -19,6 +19,7 @@ from atlas_spark.forecasting.block_forecast import ForecastRequest
 from atlas_spark.forecasting.prediction import Prediction
 from atlas_spark.packing.inputs import InputTables
 from atlas_spark.packing.pack import pack
+from atlas_spark.packing.plans import Plan
 from atlas_spark.packing.store_plans import StorePlan
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading import is_in_memory
@@ -32,11 +33,10 @@ from atlas_spark.storage.saved_model import SavedModel, open_model
 from atlas_spark.storage.scratch import ScratchTables
 from atlas_spark.storage.tables.effects_and_rivals import effects_table, rivals_table
 from atlas_spark.storage.tables.forecasts import totals_table
-from atlas_spark.storage.tables.store_changes import store_changes_table
 from atlas_spark.workflows import forecast
 from atlas_spark.workflows.backtest import score
 from atlas_spark.workflows.context import check_extras, input_tables, running
-from atlas_spark.workflows.predict import as_fitted, predict_saved, store_plan_for
+from atlas_spark.workflows.predict import as_fitted, changes_under, predict_saved, store_plan_for
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkFrame
@@ -238,8 +238,10 @@ class AtlasModel(Generic[FrameT]):
         own = self._settings_with(settings)
         if (plan := self._store_plan(store_plan, own)) is None:
             raise SettingsError("store_changes needs a store plan. Pass a table of the stores that open or close.")
-        with self._predict(future, own) as before, self._predict(future, own, plan) as after:
-            return _to_pandas(store_changes_table(self._saved.fitted, plan, before, after))
+        planned = self._plan(future, own)
+        with self._predict(planned, own, plan) as after:
+            changes = changes_under(plan, after, self._saved, planned, self._frames.runtime, self._run.progress)
+        return _to_pandas(changes)
 
     @shows_keywords(PredictKeywords)
     def plot(
@@ -380,9 +382,17 @@ class AtlasModel(Generic[FrameT]):
             raise SettingsError(f"{fixed[0]} is a setting of the fit. Pass it to Atlas, and fit again.")
         return as_fitted(settings, self._saved.fitted)
 
-    def _predict(self, future: TableLike | None, settings: Settings, store_plan: StorePlan | None = None) -> Prediction:
-        plan = next((each for each in (future, self._future, settings.future) if each is not None), None)
+    def _predict(
+        self, future: TableLike | Plan | None, settings: Settings, store_plan: StorePlan | None = None
+    ) -> Prediction:
+        plan = self._plan(future, settings)
         return predict_saved(self._saved, plan, settings, self._frames.runtime, self._run.progress, store_plan)
+
+    def _plan(self, future: TableLike | Plan | None, settings: Settings) -> Plan | None:
+        source = next((each for each in (future, self._future, settings.future) if each is not None), None)
+        if isinstance(source, Plan):
+            return source
+        return forecast.plan_for(source, self._saved.fitted.axes, settings, self._frames.runtime, self._run.progress)
 
     def _store_plan(self, given: TableLike | None, settings: Settings) -> StorePlan | None:
         source = settings.store_plan if given is None else given

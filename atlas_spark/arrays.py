@@ -43,6 +43,15 @@ def periods_since(marked: BoolArray) -> IntArray:
     return periods.astype(np.int32)
 
 
+def running_steps(rows: IntArray, times: FloatArray, sizes: FloatArray, count: int, periods: range) -> FloatArray:
+    """The (count, periods) sums of each row's steps so far. A step within a period counts for the rest of it."""
+    whole, part = np.divmod(np.clip(times - periods.start, 0, len(periods)), 1)
+    width = len(periods) + 2
+    cells, parts = rows * width + whole.astype(np.int64), np.append(sizes * (1 - part), sizes * part)
+    changes = np.bincount(np.append(cells, cells + 1), parts, count * width).astype(np.float64)
+    return np.cumsum(changes.reshape(count, width), axis=1)[:, :-2]
+
+
 def kth_largest(values: FloatArray, k: int) -> FloatArray:
     """The k-th largest of each row of (series, periods), as (series, 1). A shorter row gives its smallest."""
     place = max(values.shape[1] - k, 0)
@@ -65,7 +74,7 @@ def concatenate_rows(parts: Sequence[Arrays]) -> Arrays:
     return cast(Arrays, _each_array(np.concatenate, parts))
 
 
-def take_rows(table: Arrays, rows: IntArray | slice) -> Arrays:
+def take_rows(table: Arrays, rows: IntArray | BoolArray | slice) -> Arrays:
     """Select the same rows of every array, however deeply they are nested."""
     return cast(Arrays, _each_array(lambda arrays: arrays[0][rows], [table]))
 

@@ -151,6 +151,7 @@ def forecast_pairs(
     state: BlockState,
     plan: PlannedRows | None,
 ) -> Forecast:
+    """Forecast some pairs of a block. Those that have ended, or are not on sale within the horizon, are left out."""
     (stores, products), rows, horizon = split_keys(pairs.keys), pairs.rows, request.horizon
     ahead = range(axes.calendar.periods, axes.calendar.periods + horizon)
     covariates, plan_use = _planned(predictor, axes, (stores, products), ahead, state.plan, plan)

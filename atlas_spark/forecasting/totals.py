@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray, add_up, ratio, take_rows
+from atlas_spark.arrays import FloatArray, IntArray, add_up, concatenate_rows, ratio, take_rows
 from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import Forecast
 from atlas_spark.packing.inputs import Keys
@@ -98,7 +98,7 @@ class TotalSums:
 
     def __add__(self, other: "TotalSums") -> "TotalSums":
         splits, members = np.append(self.splits, other.splits), np.append(self.members, other.members)
-        moments, unlisted = CellMoments.join([self.moments, other.moments]), np.vstack([self.unlisted, other.unlisted])
+        moments, unlisted = concatenate_rows([self.moments, other.moments]), np.vstack([self.unlisted, other.unlisted])
         return TotalSums.of(self.count, splits, members, moments, unlisted)
 
     @property

@@ -63,6 +63,11 @@ class Axis:
         """
         return hashed_noise(pd.util.hash_array(self.texts.to_numpy(zero_copy_only=False)), columns, seed)
 
+    def signs(self, seed: int) -> FloatArray:
+        """Return a pseudo-random 1 or -1 for each id. In a sketch, they keep apart the ids that share a bucket."""
+        signs: FloatArray = np.sign(self.noise(1, seed)[:, 0] - 0.5).astype(np.float32)
+        return signs
+
 
 def hashed_noise(keys: IntArray, columns: int, seed: int) -> FloatArray:
     """Return (keys, columns) pseudo-random numbers between 0 and 1, fixed by the seed, the column and the key."""

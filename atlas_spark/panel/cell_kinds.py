@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.arrays import FloatArray, IntArray, concatenate_rows
 from atlas_spark.tags import stored
 
 
@@ -61,4 +61,4 @@ class Anomalies:
         if not parts:
             positions, cells = np.zeros(0, np.int32), np.zeros((0, 0), np.float32)
             return cls.of_cells((positions, positions), cells.astype(np.int8), cells, cells)
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        return concatenate_rows(parts)

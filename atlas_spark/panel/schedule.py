@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray
+from atlas_spark.arrays import FloatArray, IntArray, running_steps
 from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.scopes import scope_keys
 from atlas_spark.panel.series import matches
@@ -28,12 +28,8 @@ class Spans:
             owners, spans = matches(keys, self.keys)
             if not len(spans):
                 continue
-            changes = np.zeros((len(keys), len(periods) + 2))
-            for times, sign in ((self.starts, 1), (self.stops, -1)):
-                whole, part = np.divmod(np.clip(times[spans] - periods.start, 0, len(periods)), 1)
-                np.add.at(changes, (owners, whole.astype(np.int64)), sign * (1 - part))
-                np.add.at(changes, (owners, whole.astype(np.int64) + 1), sign * part)
-            covered += np.cumsum(changes, axis=1)[of_pairs, :-2].round(6)
+            times, sizes = np.append(self.starts[spans], self.stops[spans]), np.repeat([1.0, -1.0], len(spans))
+            covered += running_steps(np.tile(owners, 2), times, sizes, len(keys), periods)[of_pairs].round(6)
         return covered.clip(0, 1)
 
 

@@ -41,10 +41,7 @@ def predict(settings: Settings, progress: ProgressLog) -> Outcome:
         if store_plan := store_plan_for(settings.store_plan, fitted, settings, runtime, progress):
             destination.read(publishing.STORE_CHANGES)
         prediction = predict_saved(saved, plan, settings, runtime, progress, store_plan)
-        changes = None
-        if store_plan:
-            with predict_saved(saved, plan, settings, runtime, progress) as baseline:
-                changes = store_changes_table(fitted, store_plan, baseline, prediction)
+        changes = store_plan and changes_under(store_plan, prediction, saved, plan, runtime, progress)
         with progress.stage("Write"):
             origin = publishing.origin_literal(fitted.keys, fitted.axes.calendar)
             same = f"origin = {origin} and {among('scenario', [settings.scenario])}"
@@ -64,18 +61,31 @@ def predict(settings: Settings, progress: ProgressLog) -> Outcome:
 
 def predict_saved(
     saved: SavedModel,
-    future: Any,
+    plan: Plan | None,
     settings: Settings,
     runtime: Runtime,
     progress: ProgressLog,
     store_plan: StorePlan | None = None,
 ) -> Prediction:
-    """Forecast from a model under the plan in `future`, if there is one. The settings have been through `as_fitted`."""
-    plan = future if isinstance(future, Plan) else plan_for(future, saved.fitted.axes, settings, runtime, progress)
+    """Forecast from a model under the plan, if there is one. The settings have been through `as_fitted`."""
     request = ForecastRequest.of(settings)
     prediction = make_forecasts(saved.fitted, saved.states, request, plan, runtime, progress, store_plan)
     progress.warn(*prediction.warnings)
     return prediction
+
+
+def changes_under(
+    store_plan: StorePlan,
+    prediction: Prediction,
+    saved: SavedModel,
+    plan: Plan | None,
+    runtime: Runtime,
+    progress: ProgressLog,
+) -> pa.Table:
+    """Compare the forecasts under a store plan with those without it, of which only the means are needed."""
+    means_only = replace(prediction.request, explain=False, levels=(), quantiles=(), cumulative=False, totals_by=())
+    with make_forecasts(saved.fitted, saved.states, means_only, plan, runtime, progress) as baseline:
+        return store_changes_table(saved.fitted, store_plan, baseline, prediction)
 
 
 def store_plan_for(

@@ -37,7 +37,7 @@ def find_rivals(panel: Panel, factors: Factors, seed: int) -> Rivals:
     pairs = [_pairs(np.zeros(0, int), np.zeros((0, 0)))]
     if groups:
         count = int(np.clip(_SKETCH_NUMBERS // (stores * periods), 1, min(products, _MOST_BUCKETS)))
-        signs = np.sign(panel.axes.products.noise(1, seed)[:, 0] - 0.5).astype(np.float32)
+        signs = panel.axes.products.signs(seed)
         sketch = panel.blocks.total(partial(_sketch, factors, signs, count))
         everyone = sketch.sums.sum(axis=0)
         for _, members in groups:

@@ -23,7 +23,7 @@ def cut_correlations(panel: Panel, price: int, grid: TimeGrid, pairs: IntArray) 
     """For (2, pairs) of stores, the correlation of each one's sales with the other's cuts, and its standard error."""
     stores, products, _ = panel.axes.shape
     buckets = int(np.clip(_SKETCH_NUMBERS // (2 * stores * grid.periods), 1, min(products, _MOST_BUCKETS)))
-    signs = np.sign(panel.axes.products.noise(1, seed=0)[:, 0] - 0.5).astype(np.float32)
+    signs = panel.axes.products.signs(seed=0)
     sums = sum_by_store(
         panel, panel.blocks, partial(_sketches, price, grid, signs, buckets), 2 * buckets * grid.periods
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.arrays import BoolArray, FloatArray, IntArray, running_steps, take_rows
 from atlas_spark.panel import matches
 from atlas_spark.tags import stored
 
@@ -21,19 +21,15 @@ class StoreSteps:
         return cls(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), np.zeros(0))
 
     def take(self, rows: BoolArray) -> "StoreSteps":
-        return StoreSteps(*(values[rows] for values in vars(self).values()))
+        return take_rows(self, rows)
 
     def ahead(self, origin: int) -> "StoreSteps":
         return self.take(self.times >= origin)
 
     def logs(self, stores: IntArray, periods: range) -> FloatArray:
-        """The (stores, periods) sums of the steps so far. A step within a period counts for the rest of it."""
+        """The (stores, periods) sums of the steps so far."""
         owners, steps = matches(stores, self.stores)
-        whole, part = np.divmod(np.clip(self.times[steps] - periods.start, 0, len(periods)), 1)
-        cells, width = owners * (len(periods) + 2) + whole.astype(np.int64), len(periods) + 2
-        sizes = np.append(self.sizes[steps] * (1 - part), self.sizes[steps] * part)
-        changes = np.bincount(np.append(cells, cells + 1), sizes, len(stores) * width).astype(np.float64)
-        return np.cumsum(changes.reshape(len(stores), width), axis=1)[:, :-2]
+        return running_steps(owners, self.times[steps], self.sizes[steps], len(stores), periods)
 
     def factors(self, stores: IntArray, periods: range, origin: int) -> FloatArray:
         """The (stores, periods) sales over those under the competition at an origin. Stores may repeat."""

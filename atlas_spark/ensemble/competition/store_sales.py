@@ -26,7 +26,7 @@ class StoreSales:
         """Add up the blocks in one pass. Products beyond the number of buckets share them, with random signs."""
         stores, products, periods = panel.axes.shape
         count = min(products, tuning.ASSORTMENT_BUCKETS, max(tuning.ASSORTMENT_NUMBERS // stores, 1))
-        signs = np.sign(panel.axes.products.noise(1, seed=0)[:, 0] - 0.5)
+        signs = panel.axes.products.signs(seed=0)
         sums = sum_by_store(panel, demand, partial(_sums, signs, count), 2 * periods + count).astype(np.float32)
         sales, cells, mixes = np.split(sums, [periods, 2 * periods], axis=1)
         return cls(grid, sales, cells > 0, ratio(mixes, np.linalg.norm(mixes, axis=1, keepdims=True)))

@@ -5,11 +5,11 @@ part is a correlation between any two cells, and a share of the expected sales. 
 totals, on the sample's part of each total, and hold for any number of cells. A hurdle model then calibrates the rest.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlas_spark.arrays import FloatArray, IntArray, add_up
+from atlas_spark.arrays import FloatArray, IntArray, add_up, concatenate_rows
 from atlas_spark.panel import Grouping
 from atlas_spark.tags import stored
 from atlas_spark.training.distributions.holdouts import HoldoutSales
@@ -41,10 +41,6 @@ class CellMoments:
 
     def added_up(self, members: IntArray, count: int) -> "CellMoments":
         return CellMoments(*(add_up(members, values.astype(np.float64), count) for values in vars(self).values()))
-
-    @classmethod
-    def join(cls, parts: list["CellMoments"]) -> "CellMoments":
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
 
 @stored("total_distributions")
@@ -100,7 +96,7 @@ def calibrate_totals(
     flat = [
         CellMoments(*(v[cells][:, None] for v in vars(each).values())) for each, cells in zip(sums, scored, strict=True)
     ]
-    model = _with_shared_part(model, CellMoments.join(flat), actual, weights)
+    model = _with_shared_part(model, concatenate_rows(flat), actual, weights)
     guess = Guess.join([model.guess(each).chosen(cells) for each, cells in zip(sums, scored, strict=True)])
     return replace(model, hurdle=fit_hurdle(guess, actual, weights))
 
