@@ -34,6 +34,7 @@ RECORDED_BEST = {
     "aus_retail": 17.86,
 }
 LEADERBOARDS = ("rossmann", "rossmann_weekly", "carparts")
+EVERY_SET = (*RECORDED_BEST, *LEADERBOARDS, "online_retail", "iowa_eighth")
 FOLDER = RESULTS / "accuracy"
 HIDDEN = 0.1  # of the pairs, and of the products
 
@@ -105,15 +106,21 @@ def layers(dataset: Dataset) -> Row:
     The trees and the corrector are left out throughout; `benchmarks.members` measures those. The layers for
     openings and for slow series have benchmarks of their own.
     """
-    earlier, costly = replace(dataset.without_tables().before_its_windows(), windows=1), ("trees", "corrector")
-
-    def without(*skipped: str) -> float:
-        method = partial(_point_forecasts, earlier, {"skip_layers": (*costly, *skipped)})
-        return _scored(earlier, "-".join(["without", *costly, *skipped]), method).score().rmse
-
+    costly = "trees", "corrector"
     apart = {*costly, "openings", "pooling", *["promotions"] * (not dataset.covariates)}
     applying = [each for each in get_args(Layer) if each not in apart]
-    return {layer: without(layer) / without() for layer in applying}
+    return {layer: _rmse_without(dataset, *costly, layer) / _rmse_without(dataset, *costly) for layer in applying}
+
+
+def factorization(dataset: Dataset) -> Row:
+    """The same for the factorization in the whole model, where it also informs the pooled levels."""
+    return {"ratio": _rmse_without(dataset, "factorization") / _rmse_without(dataset)}
+
+
+def _rmse_without(dataset: Dataset, *skipped: str) -> float:
+    earlier = replace(dataset.without_tables().before_its_windows(), windows=1)
+    method = partial(_point_forecasts, earlier, {"skip_layers": skipped})
+    return _scored(earlier, "-".join(["without", *skipped]), method).score().rmse
 
 
 def _point_forecasts(dataset: Dataset, settings: Row, history: pd.DataFrame, future: pd.DataFrame) -> np.ndarray:
@@ -162,11 +169,12 @@ def _group_means(history: pd.DataFrame, rows: pd.DataFrame, groups: pd.Series) -
 STUDIES: dict[str, tuple[Callable[[Dataset], Row], Sequence[str]]] = {
     "rmse": (rmse, tuple(RECORDED_BEST)),
     "leaderboards": (leaderboard, LEADERBOARDS),
-    "calibration": (calibration, (*RECORDED_BEST, *LEADERBOARDS, "online_retail", "iowa_eighth")),
+    "calibration": (calibration, EVERY_SET),
     "peers": (peers, tuple(RECORDED_BEST)),
     "sums": (sums, ("orange_juice", "walmart", "m5_foods", "cheese", "bakery", "carparts")),
     "cold-start": (cold_start, tuple(RECORDED_BEST)[:4]),
     "layers": (layers, tuple(RECORDED_BEST)),
+    "factorization": (factorization, EVERY_SET),
 }
 
 

@@ -60,6 +60,7 @@ def window_sums(data: Path, origin: int, skipped: tuple[str, ...]) -> dict[str, 
     found |= {
         f"weekly squares {name}": ((known[name] - known["sales"]) ** 2).sum() for name in ("expected", "from zero")
     }
+    found["ten largest squares"] = ((sums["expected"] - sums["sales"]) ** 2).nlargest(10).sum()
     found |= {"known forecast": sums["expected"].sum(), "known sales": sums["sales"].sum(), "sales": sold.sum()}
 
     new = sold.drop(sums.index, errors="ignore").reset_index()
@@ -91,6 +92,7 @@ def scores(windows: pd.DataFrame) -> dict[str, float]:
     return {
         "RMSE of sums": np.sqrt(sums["squares expected"] / sums["squares from zero"]),
         "against a mean from the first sale": np.sqrt(sums["squares expected"] / sums["squares from first sale"]),
+        "squared error in ten pairs": sums["ten largest squares"] / sums["squares expected"],
         "weekly RMSE": np.sqrt(sums["weekly squares expected"] / sums["weekly squares from zero"]),
         "bias of known pairs": sums["known forecast"] / sums["known sales"] - 1,
         "bias of new pairs": sums["new_pairs"] / sums["possible sales"] - 1,
