@@ -87,6 +87,12 @@ def train_ensemble(
         trained = _fit_layers(panel, drawn, validation, training, assortment.sizes if assortment else None)
     if panel is not whole:
         panel.release()
+    if assortment and len(young := assortment.young_stores):
+        progress.warn(
+            f"The stores that are only a few weeks old ({listed(whole.axes.stores.texts.take(young).to_pylist())}) "
+            "have not yet sold much of their assortments, and too few stores opened before them to tell how much. "
+            "Their totals may be far too low. Name a store that each is like, with --like-col."
+        )
     return (assortment.applied_to(trained, others), assortment.new_pairs) if assortment else (trained, None)
 
 

@@ -245,6 +245,7 @@ POOLED_TREE_PARAMETERS = {**TREE_PARAMETERS, "num_iterations": 200, "lambda_l2":
 LEAST_POOLED_LEVEL = 0.002  # added to a level before it divides
 SILENT_BELOW, SILENCE_PRIOR = 0.4, 0.1  # a store's or product's quick count of sales over its slow one; added to both
 YOUNG_BELOW, YOUNG_PRIOR_PAIRS = 0.5, 3  # the share of the slow window that its pairs cover, with so many old ones
+YOUNG_FACTOR_WARNED, FEWEST_YOUNG_STORES = 1.1, 3  # a store so young gets a warning, without so many before it
 MARGIN_PRIOR = 0.02  # added to a store's or a product's sums before their logarithms are taken
 LARGEST_LUMP = 100.0  # times the geometric mean of a pair's other sales
 BUNDLE_SERIES = 120_000  # of one task

@@ -4,6 +4,7 @@ They learn from the whole panel at several earlier origins. Their inputs are the
 and its store have moved, and the factorization's fit of it. The target is sales over a smoothed level.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,6 +79,12 @@ def level_weights(changes: FloatArray, errors: FloatArray, sizes: FloatArray, is
     fitted, prior = ratio(moments, squares).clip(0, 1), tuning.POOLED_PRIOR_SERIES
     weights: FloatArray = (count * fitted + prior * tuning.POOLED_PRIOR_WEIGHT) / (count + prior)
     return weights
+
+
+def young_without_precedent(at_origins: Sequence[StoreFactors]) -> IntArray:
+    """The stores that are young at the first of the origins, if too few were at the others to learn their growth."""
+    now, *earlier = (_youth_factors(each.sums) > tuning.YOUNG_FACTOR_WARNED for each in at_origins)
+    return np.flatnonzero(now & (np.any(earlier, axis=0).sum() < tuning.FEWEST_YOUNG_STORES))
 
 
 def _scale_and_prior(snapshot: Snapshot, factors: StoreFactors, rows: IntArray) -> tuple[FloatArray, FloatArray]:

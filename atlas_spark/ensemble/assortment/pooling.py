@@ -11,7 +11,7 @@ from atlas_spark.ensemble import tuning
 from atlas_spark.ensemble.assortment.bundles import PairLevels, bundled
 from atlas_spark.ensemble.assortment.new_pairs import NewPairModel
 from atlas_spark.ensemble.assortment.pair_history import Binning, SlowSeries
-from atlas_spark.ensemble.assortment.pooled_levels import level_weights
+from atlas_spark.ensemble.assortment.pooled_levels import level_weights, young_without_precedent
 from atlas_spark.ensemble.competition.steps import StoreSteps
 from atlas_spark.ensemble.components.decomposition import EnsembleConfig
 from atlas_spark.ensemble.components.sizes import Sizes
@@ -51,6 +51,7 @@ class Assortment:
     levels: Blocks[tuple[int, PairLevels]] | None  # cached, by the panel's block
     tested: dict[int, PairLevels]  # those of the samples, by the holdouts' origins
     sizes: Sizes | None  # of all series, if the ensemble has seen only some
+    young_stores: IntArray  # whose totals may be far too low
 
     @classmethod
     def of(cls, panel: Panel, binning: Binning, config: EnsembleConfig, samples: list[Series]) -> "Assortment":
@@ -58,7 +59,8 @@ class Assortment:
             keys = np.unique(np.concatenate([pair_keys(each.stores, each.products) for each in samples]))
             levels, tested = bundles.levels(keys) if binning.for_levels else (None, {})
             sizes = bundles.sizes(config.unit, config.attributes) if binning.slow.share_with_state < 1 else None
-            return cls(binning.slow, bundles.new_pairs(config.settings.horizon), levels, tested, sizes)
+            young = young_without_precedent(bundles.origins.factors) if binning.for_levels else np.zeros(0, np.int64)
+            return cls(binning.slow, bundles.new_pairs(config.settings.horizon), levels, tested, sizes, young)
 
     def applied_to(self, trained: TrainedModel, others: list[Series]) -> TrainedModel:
         """Add the pooled levels to the ensemble. `others` holds samples of the whole panel, if it saw a part."""
