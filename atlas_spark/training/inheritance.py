@@ -2,6 +2,9 @@
 
 The heir gets the donor's cells up to its own first row, and no further than the donor's last sale, so that the end of
 a replaced product is not taken for the end of its successor. A store's heir is in the same block as the store.
+
+An heir without rows gets all of the donor's pairs. So does a young one where no row means zero, since it cannot yet
+have sold all that it carries. Any other inherits only for the pairs that it has.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from atlas_spark.arrays import BoolArray, IntArray, periods_since
+from atlas_spark.ensemble.components.sizes import carried_periods
 from atlas_spark.panel import DECLARED, Block, CellKind, Panel, Series, find, matches, pair_keys
 
 
@@ -20,7 +24,8 @@ class _Heirs:
     side: str  # "stores" or "products", as `Series` names them
     donors: IntArray  # (ids,) -1 for an id that inherits nothing
     stops: IntArray  # (ids,) the period after the donor's last sale
-    is_new: BoolArray  # (ids,) it has no rows; any other inherits only for the pairs that it has
+    starts: IntArray  # (ids,) the period of its own first sale, or the number of periods
+    gets_all_pairs: BoolArray  # (ids,)
 
     def __call__(self, block: Block) -> Block:
         (heirs,) = np.nonzero(self.donors >= 0)
@@ -46,7 +51,7 @@ class _Heirs:
     def _merged(self, own: Series, copies: Series) -> Series:
         rows = find(pair_keys(copies.stores, copies.products), pair_keys(own.stores, own.products))
         added, earlier, rows = (
-            copies.take((rows < 0) & self.is_new[getattr(copies, self.side)]),
+            self._unsold_since_start(copies.take((rows < 0) & self.gets_all_pairs[getattr(copies, self.side)])),
             copies.take(rows >= 0),
             rows[rows >= 0],
         )
@@ -56,6 +61,12 @@ class _Heirs:
         for values, inherited in (*cells, *((own.extras[name], earlier.extras[name]) for name in own.extras)):
             values[..., rows, :] = np.where(taken, inherited, values[..., rows, :])
         return Series.join([own, added])
+
+    def _unsold_since_start(self, copies: Series) -> Series:
+        """Give zeros to pairs that the heir has not sold, for as long as it has been selling others."""
+        is_trading = np.arange(copies.periods) >= self.starts[getattr(copies, self.side), None]
+        seen = copies.seen | (is_trading & np.logical_or.accumulate(copies.seen, axis=1))
+        return replace(copies, sales=copies.sales * ~is_trading, seen=seen).take(np.any(seen & ~is_trading, axis=1))
 
 
 @dataclass(frozen=True)
@@ -67,14 +78,16 @@ class Inheritance:
         """Return None if no id that the masks select inherits anything."""
         if (schedule := panel.axes.schedule) is None:
             return None
-        sides = []
+        sides, calendar = [], panel.axes.calendar
         for side, likes, rows in (
             ("products", np.where(products, schedule.products.likes, -1), panel.stats.product_rows),
             ("stores", np.where(stores, schedule.stores.likes, -1), panel.stats.store_rows),
         ):
             if np.any(likes >= 0):
-                stops = np.max(panel.blocks.map(partial(_stops, side, len(likes))).collect(), axis=0)
-                sides.append(_Heirs(side, likes, np.where(likes >= 0, stops[likes], 0), rows == 0))
+                ages, stops = np.max(panel.blocks.map(partial(_ages_and_stops, side, len(likes))).collect(), axis=0)
+                is_young = (ages <= carried_periods(calendar)) & panel.stats.period_filled.any()
+                stops = np.where(likes >= 0, stops[likes], 0)
+                sides.append(_Heirs(side, likes, stops, calendar.periods - ages, (rows == 0) | is_young))
         return cls(tuple(sides)) if sides else None
 
     def __call__(self, block: Block) -> Block:
@@ -89,8 +102,10 @@ class Inheritance:
         return inherited, (stops > 0) & ~inherited & ~np.logical_or.accumulate(series.seen & ~inherited, axis=1)
 
 
-def _stops(side: str, count: int, block: Block) -> IntArray:
-    stops = np.zeros(count, np.int64)
+def _ages_and_stops(side: str, count: int, block: Block) -> IntArray:
+    """As (2, ids): the periods from each id's first sale to the origin, and the period after its last sale."""
+    found = np.zeros((2, count), np.int64)
     for series in block:
-        np.maximum.at(stops, getattr(series, side), series.periods - periods_since(series.sales > 0))
-    return stops
+        for row, sold in zip(found, (series.sales[:, ::-1] > 0, series.sales > 0), strict=True):
+            np.maximum.at(row, getattr(series, side), series.periods - periods_since(sold))
+    return found

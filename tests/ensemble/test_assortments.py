@@ -168,6 +168,18 @@ def test_a_silent_store_or_product_has_ended_and_a_planned_store_sells_as_the_ot
     assert by_store["new"] == pytest.approx(chain.rates.sum(axis=1).mean(), rel=0.15)
 
 
+def test_the_first_young_store_gets_a_warning_whose_remedy_works(chain, model, few_states):
+    history, last = chain.history, chain.history["week"].max()
+    history = history[(history["store"] != "s02") | (history["week"] > last - pd.Timedelta(weeks=5))]
+    stores = pd.DataFrame({"store": history["store"].unique()})
+    stores["like"] = stores["store"].map({"s02": "s20"})  # of its kind and size
+    plain, told = Atlas(**QUICK).fit(history), Atlas(**QUICK, like_col="like").fit(history, stores)
+    warned = [any('a few weeks old ("s02")' in text for text in each.warnings) for each in (model, plain, told)]
+    assert warned == [False, True, False]
+    total = told.totals().query("total_by == 'store' and store == 's02'")["forecast"].mean()
+    assert total == pytest.approx(chain.rates[2].sum(), rel=0.25)
+
+
 def test_a_backtest_counts_new_pairs_once_however_many_blocks_there_are(chain, few_states):
     metrics = backtest(chain.history, **QUICK, windows=1, blocks=3).metrics
     assert abs(metrics.query("scope == 'chain_total'")["bias"].item()) < 0.08

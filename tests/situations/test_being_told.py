@@ -99,6 +99,15 @@ def test_a_successor_inherits_the_level_and_season_of_a_product_that_ended(own_w
         assert chain.ratio(forecasts, np.s_[:, 7, step], "forecast * chance") == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("own_weeks", [3, 8, 20])
+def test_an_heir_that_goes_without_a_steady_seller_of_its_like_is_not_forecast_to_sell_it(own_weeks):
+    sales = CHAIN.times(0, np.s_[5, :, : PAST - own_weeks]).times(0, np.s_[5, 0, :]).history()
+    tables = {"stores": members("store", 6, like={5: "s0"})}
+    forecasts = CHAIN.fit(sales[sales["sales"] > 0], tables, like_col="like", absent="zero").predict()
+    expected = forecasts.query("product == 'p0'").eval("forecast * chance").groupby(forecasts["store"]).sum()
+    assert expected.get("s5", 0) < 0.1 * expected["s0"]
+
+
 def events(*rows):
     return pd.DataFrame(
         [dict(zip(("name", "start", "end", "kind"), row[:4], strict=True)) | dict(*row[4:]) for row in rows]
