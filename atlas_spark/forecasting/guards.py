@@ -6,12 +6,16 @@ import numpy as np
 
 from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.errors import GuardError
+from atlas_spark.forecasting.overview import ForecastOverview
+from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.packing.periods import even_times
-from atlas_spark.panel import Calendar
+from atlas_spark.panel import Axes, Calendar
 from atlas_spark.progress import ProgressLog
+from atlas_spark.reading.columns import listed
 from atlas_spark.settings.declaration import GuardSettings, Settings
 
 _USUAL_OF = 13  # comparable periods
+_FAR_TIMES = 3
 
 
 def guard_input(calendar: Calendar, rows: IntArray, settings: Settings, progress: ProgressLog) -> None:
@@ -50,6 +54,29 @@ def guard_forecast(
     if usual and usual[0] > 0 and not any(total / beyond <= mean <= total * beyond for total in usual):
         problem = f"The forecast total, {mean:,.0f} a {calendar.noun}, is far from the recent {usual[0]:,.0f}."
         report_guard("drift", problem, settings, progress)
+
+
+def untested_seasons(axes: Axes, history: RecentHistory, overview: ForecastOverview) -> list[str]:
+    """A warning about products that are forecast far from last year, while history cannot tell a season from growth.
+
+    That is so until the quarter before the origin, which sets the level, has a match in an earlier year.
+    """
+    calendar, products = axes.calendar, history.members["product"]
+    if not 1 < calendar.year <= calendar.periods < calendar.year * 5 / 4:
+        return []
+    expected = overview.totals["product"].expected[products, : calendar.year]
+    year_ago = history.sales["product"][:, -calendar.year :][:, : expected.shape[1]]
+    now, then = expected.sum(axis=1), year_ago.sum(axis=1)
+    was_selling = np.mean(year_ago > 0, axis=1) > 1 / 2
+    (far,) = np.nonzero(was_selling & (now > 0) & (np.maximum(now, then) > _FAR_TIMES * np.minimum(now, then)))
+    if not len(far):
+        return []
+    names = axes.products.texts.take(products[far[np.argsort(-np.abs(now - then)[far], kind="stable")]])
+    return [
+        f"One year of history cannot tell a season from growth or decline, and some products are forecast at over "
+        f"{_FAR_TIMES} times, or under 1/{_FAR_TIMES} of, their sales of a year before ({listed(names.to_pylist())}). "
+        "If they are seasonal, correct them with --overrides, or add a second year."
+    ]
 
 
 def has_seen_later_sales(calendar: Calendar, settings: Settings) -> bool:

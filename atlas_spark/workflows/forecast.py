@@ -10,7 +10,7 @@ from atlas_spark.engines.memory import release_freed_memory
 from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import SettingsError
 from atlas_spark.forecasting.block_forecast import ForecastRequest
-from atlas_spark.forecasting.guards import guard_forecast, guard_input
+from atlas_spark.forecasting.guards import guard_forecast, guard_input, untested_seasons
 from atlas_spark.forecasting.prediction import Assumptions, Prediction, check_request, make_forecasts, with_saved_plan
 from atlas_spark.forecasting.recent_history import RecentHistory
 from atlas_spark.packing.inputs import InputTables, Keys
@@ -98,6 +98,7 @@ def fit_and_forecast(
     prediction = make_forecasts(fit.fitted, states, request, given, runtime, run.progress)
     saved = SavedModel(fit.fitted, RecentHistory.of(run.packed, fit.panels, prediction.overview), states)
     _guard(run, saved, prediction)
+    run.progress.warn(*untested_seasons(fit.fitted.axes, saved.recent_history, prediction.overview))
     run.packed.blocks.release()
     fit.release()
     release_freed_memory()

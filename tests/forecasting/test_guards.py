@@ -113,3 +113,12 @@ def test_intervals_that_are_not_finite_fail_too():
     model._saved.fitted.splits[0].predictor.calibration.cells.hurdle.errors.values[:] = np.nan
     with pytest.raises(ForecastError, match="forecasts are not finite"):
         model.predict()
+
+
+@pytest.mark.parametrize(("weeks", "warns"), [(53, True), (105, False)])
+def test_a_product_far_from_last_year_is_named_until_a_second_year_has_tested_its_season(weeks, warns):
+    rates = np.full((4, 3, weeks), 20.0)
+    rates[:, 1] = np.maximum(200 - 10 * (np.arange(weeks)[::-1] % 52), 10)  # it climbs into each year's end
+    model = fit(long_frame(np.random.default_rng(0).poisson(rates)), horizon=4)
+    found = [warning for warning in model.warnings if "cannot tell a season" in warning]
+    assert ['a year before ("p01")' in warning for warning in found] == [True] * warns
