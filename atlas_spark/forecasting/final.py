@@ -31,7 +31,7 @@ class SpreadOverrides:
 
 def spread_totals(overrides: Overrides, axes: Axes, forecasts: Blocks[Forecast]) -> SpreadOverrides:
     found, is_set = forecasts.total(partial(_Claims.of, overrides, axes)), ~np.isnan(overrides.forecasts)
-    is_total, own = is_set & ~overrides.of_one_pair(axes), found.sales.diagonal()
+    is_total, own = is_set & ~axes.is_one_pair(overrides.keys), found.sales.diagonal()
     values, narrower = np.where(is_set, overrides.forecasts, overrides.factors), found.sales - sparse.diags(own)
     for _ in range(_SCOPE_KINDS):
         rest = np.maximum(overrides.forecasts - narrower @ values, 0)
@@ -101,7 +101,7 @@ class _Claims:
             _winners(scopes, expected.shape),
             cls(np.zeros(count, np.int64), sparse.csr_matrix((count, count))),
         )
-        sets_a_cell = np.append(overrides.of_one_pair(axes) & ~np.isnan(overrides.forecasts), False)[winners]
+        sets_a_cell = np.append(axes.is_one_pair(overrides.keys) & ~np.isnan(overrides.forecasts), False)[winners]
         units = np.where(sets_a_cell, 0 if chance is None else chance, expected).astype(np.float64)
         for rows in scopes:
             inside = rows >= 0
@@ -114,7 +114,7 @@ def _scopes(
     overrides: Overrides, axes: Axes, pairs: tuple[IntArray, IntArray], horizon: int, by_pair: bool
 ) -> list[IntArray]:
     """An unlisted pair stands for many, so no pair's own override applies to it."""
-    counts = np.append(by_pair | ~overrides.of_one_pair(axes), False)
+    counts = np.append(by_pair | ~axes.is_one_pair(overrides.keys), False)
     return [np.where(counts[rows], rows, -1) for rows in overrides.rows_of(axes, pairs, horizon)]
 
 

@@ -17,7 +17,7 @@ from atlas_spark.forecasting.totals import total_levels
 from atlas_spark.forecasting.what_if import NewStore, store_plan_warnings, under_plan
 from atlas_spark.packing.inputs import Keys
 from atlas_spark.packing.override_table import OverrideTable
-from atlas_spark.packing.plans import Plan, is_wide, with_plans
+from atlas_spark.packing.plans import Plan, with_plans
 from atlas_spark.packing.store_plans import StorePlan
 from atlas_spark.panel import Axes, Overrides, PlannedRows
 from atlas_spark.progress import ProgressLog
@@ -154,7 +154,7 @@ def plan_warnings(fitted: FittedModel, horizon: int, plan: Plan | None, use: Pla
     axes, ahead = fitted.axes, _ahead(fitted, horizon)
     found = [(use.clipped, "planned values are far outside what their product has had, and were bounded.")]
     if plan:
-        wide = plan.located(axes, ahead).total(lambda rows: int(is_wide(axes, rows).sum()))
+        wide = plan.located(axes, ahead).total(lambda rows: int(np.sum(~axes.is_one_pair(rows.keys))))
         # A calendar is mostly of the past, and is in order if it also reaches the forecast. A few past rows are not.
         past = plan.rows_in(axes.calendar, range(-(2**62), ahead.start))
         past = past if 0 < wide + use.cells < past else 0

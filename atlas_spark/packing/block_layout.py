@@ -6,6 +6,7 @@ import numpy as np
 
 from atlas_spark import limits
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.panel import split_keys
 from atlas_spark.tags import stored
 
 BLOCK_VALUES = 14_000_000  # sales and covariates; packing such a block, or a sweep of it, stays under 1 GB
@@ -66,6 +67,13 @@ class BlockLayout:
         if len(self.blocks) == 1:
             return self.blocks[0, :].take(stores)
         return self.blocks[self.splits.of(stores, products), stores]
+
+    def rows_by_block(self, keys: IntArray) -> list[IntArray]:
+        """For each block, the positions of its pairs among these `pair_keys`. A pair without one goes to the first."""
+        pairs = split_keys(keys)
+        numbers = np.where(self.splits.of(*pairs) >= 0, np.maximum(self.block_of(*pairs), 0), 0)
+        ends = np.cumsum(np.bincount(numbers, minlength=self.count))
+        return np.split(np.argsort(numbers, kind="stable"), ends[:-1])
 
 
 def lay_out(

@@ -22,6 +22,7 @@ from atlas_spark.packing.slabs import SLAB_ROWS, ticks
 from atlas_spark.panel import Axes, pair_keys, split_keys
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading.bad_rows import EXAMPLES, BadRows, quoted
+from atlas_spark.reading.batches import gathered
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.opening import open_table
 from atlas_spark.reading.parser import Parser
@@ -36,12 +37,7 @@ class PairRows:
     values: dict[str, FloatArray]  # (rows,) by column, NaN for a blank; a time is its period
 
     def by_block(self, layout: BlockLayout) -> Iterator[tuple[int, "PairRows"]]:
-        """A pair that is in no split goes to the first block."""
-        pairs = split_keys(self.keys)
-        numbers = np.where(layout.splits.of(*pairs) >= 0, np.maximum(layout.block_of(*pairs), 0), 0)
-        order = np.argsort(numbers, kind="stable")
-        present, starts = np.unique(numbers[order], return_index=True)
-        return ((int(n), take_rows(self, rows)) for n, rows in zip(present, np.split(order, starts[1:]), strict=False))
+        return ((n, take_rows(self, rows)) for n, rows in enumerate(layout.rows_by_block(self.keys)) if len(rows))
 
 
 @dataclass(frozen=True)
@@ -131,20 +127,11 @@ def tick_name(column: str) -> str:
 def _scan(
     name: str, parser: Parser, keys: tuple[str, str], axes: Axes, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[tuple[PairRows, BadRows, Examples]]:
-    tables, bad = [], BadRows()
-    for batch in batches:
-        table, more_bad = parser(batch)
-        tables.append(table)
-        bad += more_bad
-        if sum(map(len, tables)) >= SLAB_ROWS:
-            yield _located(name, pa.concat_tables(tables), keys, axes, bad)
-            tables, bad = [], BadRows()
-    if tables:
-        yield _located(name, pa.concat_tables(tables), keys, axes, bad)
+    return (_located(name, keys, axes, *parser.parse_all(group)) for group in gathered(batches, SLAB_ROWS))
 
 
 def _located(
-    name: str, table: pa.Table, keys: tuple[str, str], axes: Axes, bad: BadRows
+    name: str, keys: tuple[str, str], axes: Axes, table: pa.Table, bad: BadRows
 ) -> tuple[PairRows, BadRows, Examples]:
     texts = [id_text(table[key]) for key in keys]
     stores, products = axes.stores.locate(texts[0]), axes.products.locate(texts[1])

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from atlas_spark.arrays import BoolArray, IntArray
+from atlas_spark.arrays import IntArray
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.engines.local import LocalBlocks
 from atlas_spark.engines.runtime import Runtime
@@ -162,12 +162,6 @@ def with_plans(
     return values.regroup(route, merge, layout.count, planned)
 
 
-def is_wide(axes: Axes, rows: PlannedRows) -> BoolArray:
-    """Whether each row is for more than one pair."""
-    stores, products = split_keys(rows.keys)
-    return (stores >= len(axes.stores)) | (products >= len(axes.products))
-
-
 def _everywhere(axes: Axes) -> int:
     blank = np.full(1, -1)
     return int(pair_keys(*(scope_codes(axis, blank, blank) for axis in (axes.stores, axes.products)))[0])
@@ -189,14 +183,11 @@ def _locate(axes: Axes, settings: InputSettings, only_on: list[Covariate], perio
 
 def _by_block(axes: Axes, layout: BlockLayout, rows: PlannedRows) -> Iterator[tuple[int, PlannedRows]]:
     """A pair's rows go to its block, a store's to each block that has the store, and wider ones to every block."""
-    wide, narrow = rows.take(is_wide(axes, rows)), rows.take(~is_wide(axes, rows))
-    pairs, stores = split_keys(narrow.keys), split_keys(wide.keys)[0]
-    numbers = np.where(layout.splits.of(*pairs) >= 0, layout.block_of(*pairs), -1)
-    order = np.argsort(numbers, kind="stable")
-    bounds = np.searchsorted(numbers[order], np.arange(layout.count + 1))
-    for number in range(layout.count):
+    wide, narrow = (rows.take(axes.is_one_pair(rows.keys) == is_narrow) for is_narrow in (False, True))
+    stores = split_keys(wide.keys)[0]
+    for number, own in enumerate(layout.rows_by_block(narrow.keys)):
         concerns = np.append((layout.blocks == number).any(axis=0), True).take(stores, mode="clip")
-        for part in (narrow.take(order[bounds[number] : bounds[number + 1]]), wide.take(concerns)):
+        for part in (narrow.take(own), wide.take(concerns)):
             if len(part.keys):
                 yield number, part
 
@@ -205,7 +196,7 @@ def _wide_rows(axes: Axes, settings: InputSettings, slab: Slab) -> PlannedRows:
     """The rows for more than one pair, with their own times in the place of periods, since days may be averaged."""
     daily = replace(axes, calendar=Calendar("D", 0, 1, 0, "numbers"))
     rows = _locate(daily, settings, [], range(-(2**62), 2**62), slab)
-    return rows.take(is_wide(axes, rows))
+    return rows.take(~axes.is_one_pair(rows.keys))
 
 
 def _by_time(rows: PlannedRows) -> Iterator[tuple[int, PlannedRows]]:

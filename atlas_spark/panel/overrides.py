@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from atlas_spark.arrays import BoolArray, FloatArray, IntArray
+from atlas_spark.arrays import FloatArray, IntArray
 from atlas_spark.panel.panel import Axes
 from atlas_spark.panel.scopes import scope_keys
-from atlas_spark.panel.series import matches, split_keys
+from atlas_spark.panel.series import matches
 from atlas_spark.tags import stored
 
 
@@ -24,10 +24,6 @@ class Overrides:
 
     def __len__(self) -> int:
         return len(self.keys)
-
-    def of_one_pair(self, axes: Axes) -> BoolArray:
-        stores, products = split_keys(self.keys)
-        return (stores < len(axes.stores)) & (products < len(axes.products))
 
     def rows_of(self, axes: Axes, pairs: tuple[IntArray, IntArray], horizon: int) -> Iterator[IntArray]:
         """For each kind of scope that has any, from the widest to the narrowest: each cell's row, or -1."""

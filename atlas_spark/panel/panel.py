@@ -12,7 +12,7 @@ from atlas_spark.panel.axis import Axis
 from atlas_spark.panel.block import Block
 from atlas_spark.panel.calendar import Calendar
 from atlas_spark.panel.schedule import Schedule, Spans
-from atlas_spark.panel.series import Series
+from atlas_spark.panel.series import Series, split_keys
 from atlas_spark.panel.sites import Sites
 from atlas_spark.panel.statistics import PanelStatistics
 from atlas_spark.tags import stored
@@ -59,6 +59,11 @@ class Axes:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.stores), len(self.products), self.calendar.periods
+
+    def is_one_pair(self, keys: IntArray) -> BoolArray:
+        """Whether each of these `scope_keys` names one store and one product, and nothing wider."""
+        stores, products = split_keys(keys)
+        return (stores < len(self.stores)) & (products < len(self.products))
 
     def shares(self, spans: Spans, pairs: tuple[IntArray, IntArray], periods: range) -> FloatArray:
         """The share of each (pairs, periods) cell that some spans of the schedule cover."""

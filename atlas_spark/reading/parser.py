@@ -1,5 +1,7 @@
 """Turns raw rows into typed ones, on the driver or on an executor alike."""
 
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, Protocol
@@ -85,6 +87,11 @@ class Parser:
         rows = pc.indices_nonzero(bad)[:EXAMPLES].to_pylist()
         examples = tuple(self._example(cells, list(converted.values()), row) for row in rows)
         return Parsed(table.filter(pc.invert(bad)), BadRows(trues(bad), examples, fatal))
+
+    def parse_all(self, batches: Iterable[pa.RecordBatch]) -> Parsed:
+        """Parse any number of batches into one table."""
+        tables, bad = zip(Parsed(self.schema.empty_table(), BadRows()), *map(self, batches), strict=True)
+        return Parsed(pa.concat_tables(tables), reduce(operator.add, bad))
 
     def _example(self, cells: pa.Table, converted: list[Converted], row: int) -> BadRow:
         place, file, broken = (

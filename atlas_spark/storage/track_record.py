@@ -20,6 +20,7 @@ from atlas_spark.packing.inputs import Keys
 from atlas_spark.packing.pair_rows import PairRows
 from atlas_spark.packing.slabs import SLAB_ROWS
 from atlas_spark.panel import Axes, pair_keys
+from atlas_spark.reading.batches import gathered
 from atlas_spark.sql import identifier
 from atlas_spark.storage.destination import Destination
 from atlas_spark.storage.publishing import ACCURACY
@@ -83,14 +84,7 @@ def _scanned(
 
 
 def _in_tables(names: list[str], function: Callable[[pa.Table], T], batches: Iterator[pa.RecordBatch]) -> Iterator[T]:
-    waiting: list[pa.RecordBatch] = []
-    for batch in batches:
-        waiting.append(batch)
-        if sum(map(len, waiting)) >= SLAB_ROWS // 4:
-            yield function(pa.Table.from_batches(waiting).rename_columns(names))
-            waiting = []
-    if waiting:
-        yield function(pa.Table.from_batches(waiting).rename_columns(names))
+    return (function(pa.Table.from_batches(group).rename_columns(names)) for group in gathered(batches, SLAB_ROWS // 4))
 
 
 def _origins(keys: Keys, axes: Axes, rows: pa.Table) -> FloatArray:
