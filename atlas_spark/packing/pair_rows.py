@@ -22,7 +22,6 @@ from atlas_spark.packing.slabs import SLAB_ROWS, ticks
 from atlas_spark.panel import Axes, pair_keys, split_keys
 from atlas_spark.progress import ProgressLog
 from atlas_spark.reading.bad_rows import EXAMPLES, BadRows, quoted
-from atlas_spark.reading.batches import gathered
 from atlas_spark.reading.columns import InputColumn
 from atlas_spark.reading.opening import open_table
 from atlas_spark.reading.parser import Parser
@@ -127,7 +126,7 @@ def tick_name(column: str) -> str:
 def _scan(
     name: str, parser: Parser, keys: tuple[str, str], axes: Axes, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[tuple[PairRows, BadRows, Examples]]:
-    return (_located(name, keys, axes, *parser.parse_all(group)) for group in gathered(batches, SLAB_ROWS))
+    return (_located(name, keys, axes, *parsed) for parsed in parser.in_groups(batches, SLAB_ROWS))
 
 
 def _located(

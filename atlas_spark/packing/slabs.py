@@ -18,7 +18,6 @@ from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError
 from atlas_spark.packing.survey import MAGNITUDES, ColumnFacts, Row, Survey, Tally, few_labels
 from atlas_spark.reading.bad_rows import BadRows
-from atlas_spark.reading.batches import gathered
 from atlas_spark.reading.parser import Parser
 from atlas_spark.reading.source import Source
 from atlas_spark.reading.values.labels import id_text
@@ -89,9 +88,9 @@ class SlabMaker:
 
     def __call__(self, batches: Iterator[pa.RecordBatch]) -> Iterator[Slab]:
         """Yield the slabs of the batches: always at least one, so that even an empty table has a survey."""
-        groups = gathered(batches, SLAB_ROWS)
-        yield self._slab(*self.parser.parse_all(next(groups, ())))
-        yield from (self._slab(*self.parser.parse_all(group)) for group in groups)
+        groups = self.parser.in_groups(batches, SLAB_ROWS)
+        yield self._slab(*next(groups, (self.parser.schema.empty_table(), BadRows())))
+        yield from (self._slab(*parsed) for parsed in groups)
 
     def _slab(self, parsed: pa.Table, bad: BadRows) -> Slab:
         empty = parsed[self.target].null_count if self.target else 0

@@ -1,22 +1,18 @@
 """Gathers the small batches in which rows are read into groups that are worth one pass of array code."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
-import pyarrow as pa
+T = TypeVar("T")
 
 
-def gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[Iterator[pa.RecordBatch]]:
-    """Yield groups of at least so many rows, and then the rest. Read each group to its end before the next.
-
-    A group reads its batches on demand, so raw text can be parsed and dropped one batch at a time.
-    """
-    rest = iter(batches)
-
-    def group(batch: pa.RecordBatch | None) -> Iterator[pa.RecordBatch]:
-        count = 0
-        while batch is not None:
-            count += batch.num_rows
-            yield batch
-            batch = next(rest, None) if count < rows else None
-
-    return map(group, rest)
+def gathered(batches: Iterable[T], rows: int, rows_in: Callable[[T], int]) -> Iterator[list[T]]:
+    """Yield groups of at least so many rows, and then the rest."""
+    group, count = [], 0
+    for batch in batches:
+        group.append(batch)
+        if (count := count + rows_in(batch)) >= rows:
+            yield group
+            group, count = [], 0
+    if group:
+        yield group

@@ -1,7 +1,7 @@
 """Turns raw rows into typed ones, on the driver or on an executor alike."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, Protocol
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from atlas_spark.reading.bad_rows import EXAMPLES, BadRow, BadRows
+from atlas_spark.reading.batches import gathered
 from atlas_spark.reading.cells import BROKEN, FILE, PLACE, Converted, flat, trues
 from atlas_spark.reading.csv.splitting import LineSplitter
 from atlas_spark.reading.joined_keys import JoinedKey
@@ -88,10 +89,11 @@ class Parser:
         examples = tuple(self._example(cells, list(converted.values()), row) for row in rows)
         return Parsed(table.filter(pc.invert(bad)), BadRows(trues(bad), examples, fatal))
 
-    def parse_all(self, batches: Iterable[pa.RecordBatch]) -> Parsed:
-        """Parse any number of batches into one table."""
-        tables, bad = zip(Parsed(self.schema.empty_table(), BadRows()), *map(self, batches), strict=True)
-        return Parsed(pa.concat_tables(tables), reduce(operator.add, bad))
+    def in_groups(self, batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[Parsed]:
+        """Parse batches into tables of about so many rows. Those are counted once parsed, as a wide row makes many."""
+        for group in gathered(map(self, batches), rows, lambda parsed: parsed.table.num_rows):
+            tables, bad = zip(*group, strict=True)
+            yield Parsed(pa.concat_tables(tables), reduce(operator.add, bad))
 
     def _example(self, cells: pa.Table, converted: list[Converted], row: int) -> BadRow:
         place, file, broken = (

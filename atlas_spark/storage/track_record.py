@@ -84,7 +84,8 @@ def _scanned(
 
 
 def _in_tables(names: list[str], function: Callable[[pa.Table], T], batches: Iterator[pa.RecordBatch]) -> Iterator[T]:
-    return (function(pa.Table.from_batches(group).rename_columns(names)) for group in gathered(batches, SLAB_ROWS // 4))
+    groups = gathered(batches, SLAB_ROWS // 4, len)
+    return (function(pa.Table.from_batches(group).rename_columns(names)) for group in groups)
 
 
 def _origins(keys: Keys, axes: Axes, rows: pa.Table) -> FloatArray:

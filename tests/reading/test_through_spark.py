@@ -65,6 +65,13 @@ def test_wide_spark_frame_is_melted(spark, read_by_spark, tuples):
     assert tuples(read_by_spark(frame)) == [(1, 2, date(2010, 2, 12), 3.0), (1, 2, date(2010, 2, 26), 4.5)]
 
 
+def test_the_size_of_a_group_of_wide_rows_is_counted_after_melting(spark, sales_columns):
+    frame = spark.range(6).selectExpr("id store", "1 product", *(f"1.5d as `{week}`" for week in range(1, 11)))
+    source = open_table(frame, sales_columns, ReadOptions(), lambda: spark)
+    batches = pa.Table.from_pandas(source.rows.toPandas()).to_batches(1)
+    assert [group.table.num_rows for group in source.parser.in_groups(batches, 20)] == [20, 20, 20]
+
+
 @pytest.mark.parametrize(
     ("instant", "zone"),
     [
