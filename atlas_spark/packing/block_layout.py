@@ -7,16 +7,19 @@ import numpy as np
 from atlas_spark import limits
 from atlas_spark.arrays import BoolArray, FloatArray, IntArray
 from atlas_spark.panel import split_keys
+from atlas_spark.settings.declaration import Settings
 from atlas_spark.tags import stored
 
 BLOCK_VALUES = 14_000_000  # sales and covariates; packing such a block, or a sweep of it, stays under 1 GB
-# A task of the default model should stay under 800 MB. docs/speed.md has the measured peaks under these bytes.
+# A task should stay under 800 MB. docs/speed.md has the measured peaks under these bytes.
 _TASK_BYTES = 410e6  # that are left beside Python, its libraries and the work on one tile
 _UNCACHED_BYTES = 60e6  # of those, for the other blocks that a read from a scratch table brings
 _MODEL_BYTES, _MOST_MODEL_BYTES = 400, 200e6  # for each product of the model that every task has, and in all
 _SERIES_BYTES, _TERM_BYTES = 1000, 1000  # for a series, and more for each covariate
 _CELL_BYTES, _ROW_BYTES = 6, 12  # for each period of a series and for each row, and 4 more of each for a covariate
 _PRODUCT_BYTES = 14  # for each period of a block's product
+_FORECAST_BYTES, _SPREAD_BYTES = 200, 10  # for a forecast cell, and more for each quantile and each end of an interval
+_EXPLAINED_BYTES = 40  # and more for its parts
 _SMALL_BLOCK = 1_000_000  # a region is not cut to make blocks smaller than this, unless their count is set
 
 
@@ -94,11 +97,23 @@ def ensemble_load(
     sizes = store_series * (_SERIES_BYTES + _TERM_BYTES * columns + periods * (_CELL_BYTES + 4 * columns))
     sizes = sizes + store_rows * (_ROW_BYTES + 4.0 * columns)
     # A block has at most a product for each series, and at most all products. The lesser bound holds.
-    room = _TASK_BYTES - min(products * _MODEL_BYTES, _MOST_MODEL_BYTES) - (0 if is_cached else _UNCACHED_BYTES)
+    room = _room(products, is_cached)
     of_each, beside_all = periods * _PRODUCT_BYTES, room - products * periods * _PRODUCT_BYTES
     shares = [(sizes + store_series * of_each) / room, *([sizes / beside_all] if beside_all > 0 else [])]
     load: FloatArray = min(shares, key=np.sum) * BLOCK_VALUES
     return load
+
+
+def forecast_load(store_pairs: FloatArray, products: int, settings: Settings, is_cached: bool) -> FloatArray:
+    """What each store asks of a task that forecasts it under either model, in the units of `ensemble_load`."""
+    pairs = np.full(len(store_pairs), float(products)) if settings.pairs == "all" else store_pairs
+    spread = (2 * len(settings.levels) + len(settings.quantiles)) * (1 + settings.cumulative)
+    sizes = pairs * settings.horizon * (_FORECAST_BYTES + _SPREAD_BYTES * spread + _EXPLAINED_BYTES * settings.explain)
+    return sizes / _room(products, is_cached) * BLOCK_VALUES
+
+
+def _room(products: int, is_cached: bool) -> float:
+    return _TASK_BYTES - min(products * _MODEL_BYTES, _MOST_MODEL_BYTES) - (0 if is_cached else _UNCACHED_BYTES)
 
 
 def lay_out(

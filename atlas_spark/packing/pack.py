@@ -12,7 +12,7 @@ from atlas_spark.engines.runtime import Runtime
 from atlas_spark.errors import InputError, SettingsError
 from atlas_spark.packing.assembly import assemble, count_series
 from atlas_spark.packing.axes import build_axes
-from atlas_spark.packing.block_layout import BLOCK_VALUES, BlockLayout, ensemble_load, lay_out
+from atlas_spark.packing.block_layout import BLOCK_VALUES, BlockLayout, ensemble_load, forecast_load, lay_out
 from atlas_spark.packing.completion import Completion, with_stock
 from atlas_spark.packing.description import describe, input_warnings
 from atlas_spark.packing.fiscal import fiscal_warnings, oriented
@@ -75,12 +75,14 @@ def pack(given: InputTables, settings: Settings, runtime: Runtime, progress: Pro
                 on_spark, slabs = True, runtime.place(scanned, True)
         further = len(axes.covariates) + axes.has_stock
         cores, values = runtime.engine.cores() if on_spark else 1, cells * (1.0 + further)
-        if on_spark and settings.model == "auto":
+        if on_spark:
             series = cells * (
                 1 / calendar.periods if settings.absent == "zero" else survey.pairs.estimate / survey.rows
             )
-            load = ensemble_load(series, cells, *axes.shape[1:], further, runtime.engine.may_cache)
-            values = np.maximum(values, load)
+            is_cached = runtime.engine.may_cache
+            values = np.maximum(values, forecast_load(series, len(axes.products), settings, is_cached))
+            if settings.model == "auto":
+                values = np.maximum(values, ensemble_load(series, cells, *axes.shape[1:], further, is_cached))
         layout = lay_out(built.splits, axes.stores.groups, values, built.product_rows, cores, runtime.settings.blocks)
         layout = layout.beside(axes.schedule.stores.likes) if axes.schedule else layout
         blocks = assemble(slabs, with_stock(axes, settings.in_stock_col), fixed, layout, settings.absent == "zero")
