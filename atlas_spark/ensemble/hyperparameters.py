@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from atlas_spark import limits
 from atlas_spark.arrays import BoolArray
 from atlas_spark.atlas.factorization.descent import Objective, SweepSchedule, descend
 from atlas_spark.atlas.factorization.factors import Factors
@@ -30,11 +31,12 @@ from atlas_spark.progress import ProgressLog
 
 
 def search(
-    sample: Panel, periods: int, config: EnsembleConfig, progress: ProgressLog
+    sample: Panel, periods: int, config: EnsembleConfig, progress: ProgressLog, *, is_whole: bool
 ) -> tuple[Objective, tuple[Candidate, ...]]:
     """Return the best objective on the sample's first periods, and all that were tried.
 
-    Too small a sample gets plain values without a search.
+    Too small a sample gets plain values without a search. The rank goes past its grid only if the sample `is_whole`.
+    On a larger panel, sweeps at such a rank would take most of the run and outgrow a task, for a slight gain.
     """
     settings = config.settings
     plain = replace(first_objective(settings, sample), ridge=settings.ridge or tuning.PLAIN_RIDGE)
@@ -64,7 +66,8 @@ def search(
         middling = replace(plain, rank=min(settings.rank or tuning.RIDGE_SEARCH_RANK, highest_rank(sample)))
         ridge, ridges = search_ridge(middling, lambda objective, _: evaluate(objective, None), tuning.RIDGES)
         settings = settings.replace(ridge=ridge)
-    best, _, others = search_hyperparameters(settings, sample, evaluate, tuning.RANKS)
+    most_rank = limits.RANK if is_whole else max(tuning.RANKS)
+    best, _, others = search_hyperparameters(settings, sample, evaluate, tuning.RANKS, most_rank)
     return best.objective, (*ridges, *others)
 
 

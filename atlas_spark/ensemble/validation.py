@@ -31,6 +31,7 @@ class DriverSample:
     panel: Panel
     series: Series  # all of the sample, as plain arrays
     config: EnsembleConfig
+    is_whole: bool  # whether it has every series of the panel
 
     @classmethod
     def of(cls, panel: Panel, settings: ModelSettings, steps: StoreSteps) -> "DriverSample":
@@ -38,7 +39,7 @@ class DriverSample:
         series = as_series(local)
         # One mistyped quantity among the validation's targets must not decide the weights or the distributions.
         series = replace(series, sales=without_spikes(series.sales, tuning.SPIKE_CAP))
-        return cls(local, series, EnsembleConfig.of(settings, panel, series, steps))
+        return cls(local, series, EnsembleConfig.of(settings, panel, series, steps), len(series) == panel.stats.series)
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def searched(
 ) -> tuple[Objective, tuple[Candidate, ...]]:
     """Search the hyperparameters on the periods before the first holdout, so that the holdouts test the choice too."""
     untested = min((origin for origin, role in origins.items() if role is not Role.PLAIN), default=drawn.series.periods)
-    return hyperparameters.search(drawn.panel, untested, drawn.config, progress)
+    return hyperparameters.search(drawn.panel, untested, drawn.config, progress, is_whole=drawn.is_whole)
 
 
 def _with_fold(so_far: Future[FoldsSoFar], fold: Future[Fold]) -> FoldsSoFar:

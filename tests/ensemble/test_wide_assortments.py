@@ -11,6 +11,7 @@ from pyspark import cloudpickle
 from atlas_spark.engines.blocks import Blocks
 from atlas_spark.ensemble import tuning
 from atlas_spark.forecasting import totals
+from atlas_spark.packing import block_layout
 from atlas_spark.packing.block_layout import BLOCK_VALUES, ensemble_load
 from atlas_spark.packing.survey import PairCount
 from atlas_spark.panel import product_table
@@ -125,3 +126,31 @@ def test_a_store_of_thin_series_of_many_products_fills_more_of_a_block():
         return ensemble_load(np.array([series]), np.array([1_000_000]), products, 208, 0, True)[0] / BLOCK_VALUES
 
     assert load(5000, 5000) < load(20_000, 5000) < load(20_000, 500_000) == load(20_000, 2_000_000) < 1
+
+
+@pytest.mark.parametrize("model", ["atlas", "auto"])
+def test_a_forecast_of_more_cells_or_columns_gets_more_blocks(model, spark, monkeypatch):
+    monkeypatch.setattr(block_layout, "_TASK_BYTES", 600_000)
+    sales = long_frame(steady_tensor(40, 20, 6), np.random.default_rng(0).random((40, 20, 1)) < np.full(6, 0.3))
+
+    def count(**settings):
+        found = packed(sales, engine="spark", model=model, **settings)
+        found.blocks.release()
+        return found.layout.count
+
+    larger = [{"horizon": 52}, {"horizon": 13, "pairs": "all"}, {"quantiles": [n / 100 for n in range(1, 100)]}]
+    assert count() < min(count(**settings) for settings in larger)
+
+
+def test_the_rank_goes_past_its_grid_only_where_the_sample_is_all_of_the_sales(monkeypatch):
+    random = np.random.default_rng(0)
+    stores, products = random.normal(size=(2, 30, 6))
+    sales = long_frame(steady_tensor(30, 30, 50, noise=0.02) * np.exp(0.15 * stores @ products.T)[:, :, None])
+    monkeypatch.setattr(tuning, "RANKS", (1, 2))
+
+    def rank():
+        return fit(sales, model="auto", rank=None, skip_layers="trees,corrector").fits["rank"].item()
+
+    assert rank() > 2
+    monkeypatch.setattr(tuning, "SAMPLE_CELLS", 0)
+    assert rank() == 2

@@ -62,12 +62,16 @@ def highest_rank(panel: Panel) -> int:
 
 
 def search_hyperparameters(
-    settings: ModelSettings, panel: Panel, evaluate: Evaluate, ranks: tuple[int, ...] = RANKS
+    settings: ModelSettings,
+    panel: Panel,
+    evaluate: Evaluate,
+    ranks: tuple[int, ...] = RANKS,
+    most_rank: int = limits.RANK,
 ) -> tuple[Candidate, Factors, tuple[Candidate, ...]]:
     """Search greedily over the hyperparameters that the user left unset.
 
     Returns the best candidate, its factors, and all candidates that were tried. Each fit is warm-started from the best
-    so far.
+    so far. The rank goes past its grid only up to `most_rank`.
     """
     first = first_objective(settings, panel)
     search = _Search(evaluate, first if settings.rank else replace(first, rank=min(ranks[0], highest_rank(panel))))
@@ -76,7 +80,7 @@ def search_hyperparameters(
         for rank in ranks[1:]:
             if misses < 2 and rank <= highest_rank(panel):
                 misses = 0 if search.attempt(rank=rank) else misses + 1
-        search.go_on("rank", ranks, 2, highest_rank(panel), _LEAST_RANK_GAIN)
+        search.go_on("rank", ranks, 2, min(highest_rank(panel), most_rank), _LEAST_RANK_GAIN)
     if settings.ridge is None:
         any(search.attempt(ridge=ridge) for ridge in RIDGES[1:])
         search.go_on("ridge", RIDGES, _STEP)
