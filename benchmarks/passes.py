@@ -3,6 +3,7 @@
     python -m benchmarks.passes --work DIR [--data full]
 
 For one core, every process is pinned to it and the blocks are read by one task at a time. Linux only.
+The two take turns, so that neither alone meets a cold JVM or a slow minute of the machine.
 """
 
 import argparse
@@ -26,6 +27,8 @@ from atlas_spark.progress import ProgressLog
 from atlas_spark.settings.loading import make_settings
 from benchmarks.scale import SCENARIOS, simulated
 from benchmarks.scoring import publish
+
+ROUNDS = 4
 
 
 def pin(cores: set[int]) -> None:
@@ -53,15 +56,16 @@ def main() -> None:
     panel = pack(
         InputTables(str(data / "sales"), str(data / "stores")), settings, Runtime(settings), ProgressLog()
     ).panels[0]
+    serial = replace(panel, blocks=replace(panel.blocks, frame=panel.blocks.frame.coalesce(1)))
     rows = []
-    for count in (2, 1):
-        pin(set(cores[:count]))
-        frame = panel.blocks.frame if count > 1 else panel.blocks.frame.coalesce(1)
-        with threadpool_limits(1):
-            seconds, loss = seconds_a_sweep(replace(panel, blocks=replace(panel.blocks, frame=frame)), 20, sweeps=5)
-        rows.append({"cores": count, "seconds a sweep": seconds, "loss": loss})
-    table = pd.DataFrame(rows)
-    publish("passes", table.assign(speed=table["seconds a sweep"].iloc[-1] / table["seconds a sweep"]))
+    for _ in range(ROUNDS):
+        row = {}
+        for name, count, each in (("two cores", 2, panel), ("one core", 1, serial)):
+            pin(set(cores[:count]))
+            with threadpool_limits(1):
+                row[name], row[f"loss on {name}"] = seconds_a_sweep(each, 20, sweeps=3)
+        rows.append({**row, "speed": row["one core"] / row["two cores"]})
+    publish("passes", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
