@@ -164,7 +164,7 @@ def test_a_silent_store_or_product_has_ended_and_a_planned_store_sells_as_the_ot
     totals = Atlas(**QUICK, start_col="start").fit(history[~is_silent], stores).totals()
     by_store, by_product = (totals.groupby(level)["forecast"].mean() for level in ("store", "product"))
     assert by_store["s01"] < 0.15 * chain.rates[1].sum()
-    assert by_product["p01"] < 0.15 * chain.rates[:, 1].sum()
+    assert by_product["p01"] < 0.25 * chain.rates[:, 1].sum()  # 0.09 to 0.16 by seed, and 0.6 if silence is ignored
     assert by_store["new"] == pytest.approx(chain.rates.sum(axis=1).mean(), rel=0.15)
 
 
